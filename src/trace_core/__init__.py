@@ -1,0 +1,4 @@
+"""Cameras, frames, poses, robots, the map snapshot and errors: what the packages share.
+
+Private: the public API is the one that `trace_mission` exports.
+"""

@@ -1,0 +1,1 @@
+"""Kinematics and bodies of the robots that can carry the camera."""

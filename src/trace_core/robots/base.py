@@ -1,0 +1,106 @@
+"""What planners, the gate and the simulator need to know about a robot."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from trace_core import poses
+from trace_core.arrays import Array
+from trace_core.grid import Box
+from trace_core.space import DistanceField, Space
+from trace_core.trajectory import MAX_STEP_M, MAX_STEP_RAD, Plan, Trajectory
+
+
+class Placement(NamedTuple):
+    """Where (..., D) states put the robot, in the world frame, as numpy arrays or tensors."""
+
+    position: Any  #: (..., 3) the camera's centre
+    rotation: Any  #: (..., 3, 3) camera-to-world
+    spheres: Any  #: (..., S, 3) centres of the spheres that cover the body
+
+
+class Robot(ABC):
+    """Kinematics, body and limits. It holds no state and talks to no hardware."""
+
+    name: ClassVar[str]
+    state_names: ClassVar[tuple[str, ...]]
+    radii: Array  #: (S,) metres, of the body's spheres
+    clearance: float  #: metres that the body keeps from anything not known free
+
+    @abstractmethod
+    def place(self, states: Any, xp: Any = np) -> Placement:
+        """Forward kinematics of (..., D) states. With `xp=torch` it is differentiable."""
+
+    @abstractmethod
+    def times(self, states: Array) -> Array:
+        """(N,) seconds at which closely spaced (N, D) states are passed, from rest to rest."""
+
+    @abstractmethod
+    def look_around(self, state: Array) -> Plan:
+        """The opening motion from a (D,) state. It stays inside what the user vouches for."""
+
+    @abstractmethod
+    def vouch(self, space: Space, start: Array) -> None:
+        """Mark what the user vouches for around the (D,) start state as free."""
+
+    def sweep(self, space: Space, state: Array) -> None:
+        """Mark the space that the body fills at a (D,) state as free."""
+        for centre, radius in zip(self.place(state).spheres, self.radii, strict=True):
+            if radius > 0:
+                space.vouch_ball(centre, radius)
+
+    def distance_field(self, space: Space, box: Box) -> DistanceField:
+        """Distance to whatever this robot must keep away from, valid inside `box`."""
+        return space.distances(box)
+
+    def own_margins(self, states: Any, xp: Any = np) -> Any:
+        """(..., M) margins that need no map, such as joint limits. Negative is a violation."""
+        return states[..., :0]
+
+    def margins(self, space: Space, states: Array) -> Array:
+        """(N,) metres by which each of (N, D) states exceeds its clearance. Negative is unsafe."""
+        spheres = self.place(states).spheres
+        room = self.distance_field(space, Box.around(spheres)).at(spheres) - self.radii
+        return np.concatenate([room - self.clearance, self.own_margins(states)], axis=1).min(1)
+
+    def camera_poses(self, states: Array) -> Array:
+        """(..., 4, 4) camera-to-world poses of (..., D) states."""
+        position, rotation, _ = self.place(states)
+        return poses.compose(rotation, position)
+
+    def between(self, start: Array, end: Array, fractions: Array) -> Array:
+        """(N, D) states on the way from one waypoint to the next, at (N,) fractions in [0, 1]."""
+        return start + fractions[:, None] * (end - start)
+
+    def trajectory(self, plan: Plan) -> Trajectory:
+        """Fill in and time a plan of finite waypoints. Waypoints that repeat are merged."""
+        views = np.ones(len(plan.waypoints), bool) if plan.views is None else plan.views
+        states, keyframes = [plan.waypoints[0]], [bool(views[0])]
+        for waypoint, view in zip(plan.waypoints[1:], views[1:], strict=True):
+            if np.abs(waypoint - states[-1]).max() > 1e-9:
+                segment = self._segment(states[-1], waypoint)
+                states += list(segment)
+                keyframes += [False] * len(segment)
+            keyframes[-1] |= bool(view)
+        path = np.array(states, np.float64)
+        return Trajectory(path, self.times(path), np.array(keyframes))
+
+    def _segment(self, start: Array, end: Array) -> Array:
+        """Evenly spaced states after `start`, up to `end`, each within one step of the last."""
+        count = 2 if np.abs(end - start).max() > MAX_STEP_RAD else 1
+        while True:
+            states = self.between(start, end, np.linspace(0, 1, count + 1))
+            distance, angle = poses.steps(self.camera_poses(states))
+            sweep = np.linalg.norm(np.diff(self.place(states).spheres, axis=0), axis=-1)
+            coarseness = max(
+                max(distance.max(), sweep.max()) / MAX_STEP_M,
+                max(angle.max(), np.abs(np.diff(states, axis=0)).max()) / MAX_STEP_RAD,
+            )
+            # The margin keeps the steps within their limits after rounding to text.
+            if coarseness <= 0.999 or count >= _MAX_SEGMENT_STATES:
+                return states[1:]
+            count = min(int(count * coarseness / 0.999) + 1, _MAX_SEGMENT_STATES)
+
+
+_MAX_SEGMENT_STATES = 20_000

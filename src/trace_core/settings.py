@@ -1,0 +1,61 @@
+"""The base of every settings group, and the groups for the camera and the free-flying robot.
+
+Settings modules import nothing heavy, so that the command line starts at once. Each has a
+`PROFILES` table: for a preset (`paper`), a robot (`go2`, `fr3`) or a real sensor (`real`), the
+values that replace the defaults, by group.
+"""
+
+import math
+from typing import Any, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from trace_core.camera import MAX_IMAGE_SIDE, Camera
+
+Profiles: TypeAlias = dict[str, dict[str, dict[str, Any]]]
+
+
+class Group(BaseModel):
+    """Immutable settings that refuse unknown keys and non-finite numbers."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class CameraSettings(Group):
+    """The simulated sensor. A real one gives its own size and intrinsics and takes the range."""
+
+    width: int = Field(512, ge=16, le=MAX_IMAGE_SIDE, description="Image width in pixels.")
+    height: int = Field(512, ge=16, le=MAX_IMAGE_SIDE, description="Image height in pixels.")
+    fov_x_deg: float = Field(60, ge=10, le=150, description="Field of view across, in degrees.")
+    fov_y_deg: float = Field(60, ge=10, le=150, description="Field of view down, in degrees.")
+    near: float = Field(0.1, ge=0, description="Nearest measured depth, in metres.")
+    far: float = Field(5.0, gt=0, le=50, description="Farthest measured depth, in metres.")
+
+    def build(self) -> Camera:
+        fov = math.radians(self.fov_x_deg), math.radians(self.fov_y_deg)
+        return Camera.from_fov((self.width, self.height), fov, self.near, self.far)
+
+
+class FreeCameraSettings(Group):
+    """The free-flying camera."""
+
+    speed: float = Field(1.0, gt=0, description="Speed in m/s.")
+    turn_rate: float | None = Field(
+        math.pi / 2, gt=0, description="Turn rate in rad/s; null makes turning free."
+    )
+    great_circles: bool = Field(
+        False, description="Turn along great circles rather than evenly in yaw and pitch."
+    )
+    clearance: float = Field(
+        0.15, ge=0, le=0.4, description="Distance kept from anything not known free, in metres."
+    )
+    vouched_radius: float = Field(
+        0.3, ge=0, description="The user vouches that this many metres around the start are free."
+    )
+
+
+PROFILES: Profiles = {
+    "paper": {"camera": {"near": 0.0}, "free": {"turn_rate": None, "great_circles": True}},
+    "go2": {"camera": {"fov_x_deg": 69, "fov_y_deg": 42, "near": 0.3}},
+    "fr3": {"camera": {"fov_x_deg": 69, "fov_y_deg": 42, "near": 0.15, "far": 1.5}},
+}

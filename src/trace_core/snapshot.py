@@ -1,0 +1,98 @@
+"""What the map tells a planner, and what a planner must offer in return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from trace_core.arrays import Array, State
+from trace_core.camera import Camera
+from trace_core.grid import Grid
+from trace_core.space import Space
+from trace_core.trajectory import Plan
+
+#: A fourth class for coarse voxels, beside UNKNOWN, FREE and OCCUPIED: seen, but undecided.
+UNCERTAIN = 3
+
+
+class Rendering(NamedTuple):
+    """A view of the surfel map, float32, zero where the map is empty."""
+
+    color: Array  #: (H, W, 3) RGB in [0, 1], over black
+    depth: Array  #: (H, W) z-depth in metres
+    normal: Array  #: (H, W, 3) unit normals in the camera frame, facing the camera
+    opacity: Array  #: (H, W)
+    confidence: Array  #: (H, W)
+
+
+class Renderer(Protocol):
+    """The surfel map, as the planners that score candidate views see it."""
+
+    def render(self, camera: Camera, pose: Array) -> Rendering:
+        """The view from a (4, 4) camera-to-world pose."""
+
+    def fisher(self, camera: Camera, pose: Array) -> tuple[Array, Array]:
+        """Diagonal Fisher information of a view's R + G + B, squared per pixel and summed.
+
+        Returns (V,) indices of the surfels in view and (V, 4) values for x, y, z and opacity
+        logit. Indices hold until the map next changes.
+        """
+
+    def keyframe_poses(self) -> Array:
+        """(N, 4, 4) poses of the keyframes that the map holds."""
+
+    def __len__(self) -> int:
+        """The number of surfels."""
+
+
+class SurfelSummary(NamedTuple):
+    """The surfels whose centres lie in each coarse voxel: float32 (X, Y, Z), zero if none."""
+
+    number: Array
+    confidence: Array  #: their mean confidence
+    normal: Array  #: (X, Y, Z, 3) their mean world normal, not normalised
+    error: Array  #: their mean colour error in training, in [0, 1]
+    range: Array  #: their mean distance in metres to the nearest keyframe that saw them
+    doubtful: Array  #: how many have confidence below 0.3 and opacity above 0.7
+    doubtful_normal: Array  #: (X, Y, Z, 3) the mean normal of those
+
+    @classmethod
+    def empty(cls, grid: Grid) -> SurfelSummary:
+        tails = [(3,) if name.endswith("normal") else () for name in cls._fields]
+        return cls(*(np.zeros(grid.shape + tail, np.float32) for tail in tails))
+
+
+@dataclass(frozen=True, eq=False)
+class MapSnapshot:
+    """The map at a horizon's boundary. It is valid until the next frame is mapped.
+
+    Attributes:
+        grid: the coarse voxels; they fill the mission's box.
+        voxels: (X, Y, Z) uint8: UNKNOWN, FREE, OCCUPIED or UNCERTAIN.
+        space: the fine cells that the safety gate reads, over the same box.
+        renderer: None where the surfels live in another process.
+    """
+
+    grid: Grid
+    voxels: Array
+    surfels: SurfelSummary
+    space: Space
+    renderer: Renderer | None = None
+
+
+class Planner(Protocol):
+    """Chooses where the robot goes next."""
+
+    def plan(self, snapshot: MapSnapshot, state: Array) -> Plan | None:
+        """The next horizon from a (D,) robot state; None if nothing worthwhile can be reached."""
+
+    def blocked(self, state: Array) -> None:
+        """Learn that the gate refused the last plan at this (D,) state."""
+
+    def state(self) -> State:
+        """What a checkpoint must hold for the planner to carry on."""
+
+    def restore(self, state: State) -> None:
+        """Carry on from what `state()` returned."""

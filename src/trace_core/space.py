@@ -1,0 +1,123 @@
+"""Known-free space at fine resolution, and the distance field that gate and planners read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from trace_core.arrays import Array
+from trace_core.grid import Box, Grid
+from trace_core.jit import kernel
+
+UNKNOWN, FREE, OCCUPIED = 0, 1, 2
+
+#: Distances are exact up to this many cells and constant beyond. Twice its square fits a byte.
+REACH = 11
+
+
+@dataclass(frozen=True, eq=False)
+class DistanceField:
+    """(X, Y, Z) float32 distances in metres from each cell's centre to the nearest blocked centre.
+
+    Inside blocked space it is minus the distance to the nearest open centre, plus one cell. An
+    axis with one cell is ignored, which makes a planar field.
+    """
+
+    grid: Grid
+    values: Array
+
+    @classmethod
+    def of(cls, grid: Grid, open_cells: Array) -> DistanceField:
+        """The field of an (X, Y, Z) bool mask. Everything beyond the grid counts as blocked."""
+        edge = np.float32(grid.cell[np.array(grid.shape) > 1].min(initial=grid.cell.max()))
+        roots = np.sqrt(np.arange(256, dtype=np.float32)) * edge
+        # z is the shortest axis as a rule, so it goes outermost and rows stay long.
+        mask = np.ascontiguousarray(open_cells.transpose(2, 0, 1))
+        outside = _squared_distances(mask, True)
+        inside = _squared_distances(~mask, False)
+        values = np.where(mask, roots[outside], edge - roots[inside])
+        return cls(grid, np.ascontiguousarray(values.transpose(1, 2, 0)))
+
+    @property
+    def slack(self) -> float:
+        """How much nearer than its cell's centre an obstacle can be: half a cell's diagonal."""
+        return float(np.linalg.norm(self.grid.cell[np.array(self.grid.shape) > 1]) / 2)
+
+    def at(self, points: Array) -> Array:
+        """(...) metres from (..., 3) world points to the nearest space that may be blocked."""
+        where = (np.reshape(points, (-1, 3)) - self.grid.origin) / self.grid.cell - 0.5
+        shape = np.array(self.grid.shape)
+        distance = ndimage.map_coordinates(self.values, where.T, order=1, mode="nearest")
+        beyond = (np.clip(where, 0, shape - 1) - where) * self.grid.cell * (shape > 1)
+        distance = distance - np.linalg.norm(beyond, axis=1) - self.slack
+        return distance.reshape(np.shape(points)[:-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """What is known of the mission's box: (X, Y, Z) uint8 `cells`, UNKNOWN, FREE or OCCUPIED.
+
+    The voxel map writes `cells` in place as frames arrive.
+    """
+
+    grid: Grid
+    cells: Array
+
+    @classmethod
+    def unknown(cls, grid: Grid) -> Space:
+        return cls(grid, np.zeros(grid.shape, np.uint8))
+
+    def crop(self, box: Box) -> Space:
+        """A view of the cells that `box` touches."""
+        grid, slices = self.grid.window(box)
+        return Space(grid, self.cells[slices])
+
+    def surroundings(self, box: Box) -> Space:
+        """A view of every cell that can affect a distance inside `box`."""
+        margin = (REACH + 1) * self.grid.cell
+        return self.crop(Box(box.lower - margin, box.upper + margin))
+
+    def distances(self, box: Box) -> DistanceField:
+        """Distance to anything not known free, valid inside `box`. Its cost follows the box."""
+        near = self.surroundings(box)
+        return DistanceField.of(near.grid, near.cells == FREE)
+
+    def vouch(self, mask: Array) -> None:
+        """Take the unknown cells of an (X, Y, Z) bool mask as free. What was seen stays as seen."""
+        self.cells[mask & (self.cells == UNKNOWN)] = FREE
+
+    def vouch_ball(self, centre: Array, radius: float) -> None:
+        """Vouch for the cells whose centres lie within `radius` of a (3,) point."""
+        near = self.crop(Box.around(centre, radius))
+        near.vouch(np.linalg.norm(near.grid.centres() - centre, axis=-1) <= radius)
+
+
+def _squared_distances(mask: Array, walled: bool) -> Array:
+    """uint8 squared cell distance to the nearest False; to the border too, if `walled`."""
+    pad = [(REACH, REACH) if side > 1 else (0, 0) for side in mask.shape]
+    far = np.uint8(REACH**2)
+    squared = np.pad(mask.view(np.uint8) * far, pad, constant_values=0 if walled else far)
+    flat, spare = squared.reshape(-1), np.empty(squared.size, np.uint8)
+    for side, stride in zip(mask.shape, squared.strides, strict=True):
+        if side > 1:
+            _spread(flat, spare, stride)
+            flat, spare = spare, flat
+    inner = tuple(slice(a, a + side) for (a, _), side in zip(pad, mask.shape, strict=True))
+    return flat.reshape(squared.shape)[inner]
+
+
+@kernel
+def _spread(source: Array, target: Array, stride: int) -> None:
+    """One axis of the separable distance transform, on a padded and flattened volume."""
+    target[:] = source
+    stop = source.size - REACH * stride
+    for start in range(REACH * stride, stop, 4096):
+        count = min(4096, stop - start)
+        best = target[start : start + count]
+        for k in range(1, REACH + 1):
+            below, above = source[start - k * stride :], source[start + k * stride :]
+            cost = np.uint8(k * k)
+            for i in range(count):
+                best[i] = min(best[i], np.uint8(min(below[i], above[i]) + cost))

@@ -1,0 +1,52 @@
+"""What a planner proposes, and the timed motion that a robot makes of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from trace_core.arrays import Array
+
+#: Consecutive states of a trajectory put the camera at most this far apart.
+MAX_STEP_M = 0.05
+MAX_STEP_RAD = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One horizon.
+
+    Attributes:
+        waypoints: (K + 1, D) robot states, the current one first. Angles are not wrapped: the
+            robot turns by their difference.
+        views: (K + 1,) bool, the waypoints whose frames become keyframes; None for all.
+        costs: each cost term's final value, by name.
+        senses_in_transit: False if only keyframes may enter the maps. The gate's space is
+            updated from every frame regardless.
+    """
+
+    waypoints: Array
+    views: Array | None = None
+    costs: dict[str, float] = field(default_factory=dict)
+    senses_in_transit: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """Closely spaced robot states, joined by straight lines in state space.
+
+    Attributes:
+        states: (N, D), the current state first.
+        times: (N,) seconds from the first state.
+        keyframes: (N,) bool, the states whose frames go to the surfel map.
+    """
+
+    states: Array
+    times: Array
+    keyframes: Array
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    @property
+    def duration(self) -> float:
+        return float(self.times[-1])

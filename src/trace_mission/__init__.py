@@ -1,0 +1,1 @@
+"""The mission loop, recordings, run folders, evaluation and the command line."""
