@@ -1,0 +1,216 @@
+"""Colour and depth from image files and ROS messages.
+
+A message is anything with the fields of sensor_msgs' Image or CompressedImage, so rclpy's and
+rosbags' both serve. Colour is (H, W, 3) uint8 RGB; depth is (H, W) float32 metres, 0 for none.
+"""
+
+import io
+import struct
+import warnings
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from trace_core.arrays import Array
+from trace_core.camera import MAX_IMAGE_SIDE
+from trace_core.errors import InputError
+from trace_core.jit import kernel
+
+#: The median depth of a view lies between these, in metres, if its unit is understood.
+PLAUSIBLE_DEPTH = (0.05, 30.0)
+
+#: Encoding: channels per pixel, and where red, green and blue are among them.
+_COLOR_ENCODINGS = {
+    "rgb8": (3, [0, 1, 2]),
+    "bgr8": (3, [2, 1, 0]),
+    "rgba8": (4, [0, 1, 2]),
+    "bgra8": (4, [2, 1, 0]),
+    "mono8": (1, [0, 0, 0]),
+}
+_DEPTH_ENCODINGS = {"16UC1": "u2", "mono16": "u2", "32FC1": "f4"}
+_DEPTH_HEADER = struct.Struct("<iff")
+_ALIGN_ADVICE = (
+    "Use depth that is aligned to colour; for realsense2_camera, set align_depth.enable:=true "
+    "and take aligned_depth_to_color/image_raw."
+)
+
+
+def decode_color(message: Any) -> Array:
+    """The colour in an Image or a CompressedImage."""
+    if hasattr(message, "format"):
+        color = color_from_file(bytes(message.data))
+        # Codecs take their input for BGR, so RGB input is stored with red and blue exchanged.
+        return color[..., ::-1].copy() if "compressed rgb" in message.format else color
+    if message.encoding not in _COLOR_ENCODINGS:
+        raise InputError(
+            f"colour encoding {message.encoding!r} is not one of {', '.join(_COLOR_ENCODINGS)}"
+        )
+    channels, order = _COLOR_ENCODINGS[message.encoding]
+    return np.take(_raw_pixels(message, channels), order, axis=2)
+
+
+def decode_depth(message: Any, scale: float | None = None) -> Array:
+    """The depth in an Image or a CompressedImage. `scale` is as for `to_metres`."""
+    if hasattr(message, "format"):
+        return to_metres(_compressed_depth(message.format, bytes(message.data)), scale)
+    if message.encoding not in _DEPTH_ENCODINGS:
+        raise InputError(
+            f"depth encoding {message.encoding!r} is not one of {', '.join(_DEPTH_ENCODINGS)}"
+        )
+    kind = np.dtype((">" if message.is_bigendian else "<") + _DEPTH_ENCODINGS[message.encoding])
+    pixels = np.ascontiguousarray(_raw_pixels(message, kind.itemsize))
+    return to_metres(pixels.view(kind)[..., 0], scale)
+
+
+def is_depth(message: Any) -> bool:
+    """Whether an Image or a CompressedImage holds depth."""
+    name = message.format if hasattr(message, "format") else message.encoding
+    return "compressedDepth" in name or name.startswith(tuple(_DEPTH_ENCODINGS))
+
+
+def color_from_file(data: bytes) -> Array:
+    """The colour in the bytes of an image file."""
+    image = _open(data)
+    if image.mode.startswith(("I", "F")):
+        raise InputError("the colour image has one channel of 16 or 32 bits: is it depth?")
+    return np.array(image.convert("RGB"))
+
+
+def depth_from_file(data: bytes) -> Array:
+    """The (H, W) values in the bytes of a depth image file, in its own units."""
+    image = _open(data)
+    if not image.mode.startswith(("I", "F")):
+        raise InputError(
+            f"depth is an 8-bit {image.format} image, which has lost the distances: "
+            "record it raw, as 16-bit PNG or with the compressedDepth transport"
+        )
+    return np.asarray(image)
+
+
+def to_metres(values: Array, scale: float | None = None) -> Array:
+    """Depth from values with `scale` units per metre: by default 1000 for integers, else 1."""
+    whole = values.dtype.kind in "iu"
+    with np.errstate(all="ignore"):
+        depth = values.astype(np.float32) / np.float32(scale or (1000 if whole else 1))
+    valid = np.isfinite(depth) & (depth > 0)
+    if whole:
+        valid &= values != 65535
+    return np.where(valid, depth, np.float32(0))
+
+
+def check_range(depth: Array) -> None:
+    """Refuse depth whose unit cannot be the metre. An image with no measurement passes."""
+    measured = depth[depth > 0]
+    median = float(np.median(measured)) if measured.size else 1.0
+    if not PLAUSIBLE_DEPTH[0] <= median <= PLAUSIBLE_DEPTH[1]:
+        raise InputError(
+            f"the median depth is {median:.3g} m, so the depth scale is likely wrong "
+            "(16UC1 should hold millimetres and 32FC1 metres)"
+        )
+
+
+def check_aligned(color: Array, depth: Array, color_frame: str, depth_frame: str) -> None:
+    """Refuse depth of another size than colour, or from another frame (headers' frame_id)."""
+    if color.shape[:2] != depth.shape:
+        raise InputError(
+            f"depth is {depth.shape[1]}x{depth.shape[0]} but colour is "
+            f"{color.shape[1]}x{color.shape[0]}. {_ALIGN_ADVICE}"
+        )
+    if color_frame and depth_frame and color_frame.lstrip("/") != depth_frame.lstrip("/"):
+        raise InputError(
+            f"depth is in frame {depth_frame!r} but colour in {color_frame!r}. {_ALIGN_ADVICE}"
+        )
+
+
+def _check_size(width: int, height: int) -> None:
+    if not (0 < width <= MAX_IMAGE_SIDE and 0 < height <= MAX_IMAGE_SIDE):
+        raise InputError(f"image size {width}x{height}: each side must be 1 to {MAX_IMAGE_SIDE}")
+
+
+def _raw_pixels(message: Any, pixel_bytes: int) -> Array:
+    """(H, W, pixel_bytes) uint8, without the padding at the end of each row."""
+    height, width, step = message.height, message.width, message.step
+    _check_size(width, height)
+    data = np.frombuffer(message.data, np.uint8)
+    if step < width * pixel_bytes or data.size < height * step:
+        raise InputError(
+            f"a {width}x{height} {message.encoding} image does not fit {data.size} bytes "
+            f"in rows of {step}"
+        )
+    rows = data[: height * step].reshape(height, step)
+    return rows[:, : width * pixel_bytes].reshape(height, width, pixel_bytes)
+
+
+def _open(data: bytes) -> Image.Image:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            image = Image.open(io.BytesIO(data), formats=("PNG", "JPEG", "TIFF", "PPM", "BMP"))
+            _check_size(*image.size)
+            image.load()
+    except Image.UnidentifiedImageError as error:
+        raise InputError("not a PNG, JPEG, TIFF, PNM or BMP image") from error
+    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+        raise InputError(f"the image is corrupt: {error}") from error
+    return image
+
+
+def _compressed_depth(form: str, data: bytes) -> Array:
+    """Integer depth units, or float metres, from either of image_transport's codecs."""
+    if "compressedDepth" not in form:
+        return depth_from_file(data)
+    payload = data[_DEPTH_HEADER.size :]
+    if len(payload) < 8:
+        raise InputError(f"compressedDepth data of {len(data)} bytes is cut short")
+    values = _rvl(payload) if "rvl" in form else depth_from_file(payload)
+    if not form.startswith("32FC1"):
+        return values
+    _, a, b = _DEPTH_HEADER.unpack_from(data)
+    with np.errstate(all="ignore"):
+        return np.where(values > 0, a / (values.astype(np.float64) - b), 0)
+
+
+def _rvl(payload: bytes) -> Array:
+    width, height = struct.unpack_from("<II", payload)
+    _check_size(width, height)
+    words = np.frombuffer(payload, "<u4", count=len(payload) // 4 - 2, offset=8)
+    values = np.zeros(width * height, np.uint16)
+    if not _expand_rvl(words, values):
+        raise InputError("the RVL depth stream is corrupt or cut short")
+    return values.reshape(height, width)
+
+
+@kernel
+def _expand_rvl(words: Array, values: Array) -> bool:
+    """Fill `values` from runs: a count of zeros, a count of others, then their zigzag steps."""
+    nibble = pixel = value = 0
+    while pixel < values.size:
+        zeros, nibble = _rvl_number(words, nibble)
+        others, nibble = _rvl_number(words, nibble)
+        pixel += zeros
+        if min(zeros, others) < 0 or pixel + others > values.size:
+            return False
+        for _ in range(others):
+            step, nibble = _rvl_number(words, nibble)
+            if step < 0:
+                return False
+            value += (step >> 1) ^ -(step & 1)
+            values[pixel] = value & 0xFFFF
+            pixel += 1
+    return True
+
+
+@kernel
+def _rvl_number(words: Array, nibble: int) -> tuple[int, int]:
+    """The number at a nibble (-1 if broken) and the next nibble: three bits each, low first."""
+    number = 0
+    for shift in range(0, 33, 3):
+        if nibble >= 8 * words.size:
+            break
+        bits = (np.int64(words[nibble >> 3]) >> (28 - 4 * (nibble & 7))) & 15
+        nibble += 1
+        number |= int(bits & 7) << shift
+        if bits < 8:
+            return number, nibble
+    return -1, nibble

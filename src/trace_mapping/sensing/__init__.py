@@ -1,0 +1,1 @@
+"""What real sensors need before their frames can be mapped: cleaning, registration, tracking."""

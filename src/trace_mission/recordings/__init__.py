@@ -1,0 +1,1 @@
+"""Recorded folders and bags: reading them, mapping them and exporting the result."""

@@ -1,0 +1,64 @@
+"""Settings for reading and mapping a recording."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from trace_core.settings import Group, Profiles
+
+
+class RecordingSettings(Group):
+    """How `map` reads a folder or a bag. What is null is taken from the recording."""
+
+    intrinsics: tuple[float, float, float, float] | None = Field(
+        None, description="FX, FY, CX, CY of the depth images, in pixels."
+    )
+    distortion: tuple[float, ...] | None = Field(
+        None, description="OpenCV's distortion coefficients: k1, k2, p1, p2 and any further ones."
+    )
+    depth_scale: float | None = Field(
+        None, gt=0, description="Depth units per metre; 1000 for millimetres."
+    )
+    holdout: int = Field(
+        0, ge=0, description="Score on every frame whose index is N/2 modulo N; 0 maps them all."
+    )
+    pair_tolerance: float = Field(
+        0.025, ge=0, le=1, description="Most seconds between a colour image and its depth image."
+    )
+    pose_gap: float = Field(
+        0.5, gt=0, description="Longest gap between two poses that is interpolated, in seconds."
+    )
+    pose_axes: Literal["optical", "body", "opengl"] = Field(
+        "optical",
+        description="Axes of the posed camera: optical (x right, y down, z forward), "
+        "body (x forward, y left, z up) or opengl (x right, y up, z backward).",
+    )
+    invert_poses: bool = Field(False, description="The poses are world-to-camera.")
+    mounting: tuple[float, float, float, float, float, float, float] | None = Field(
+        None, description="x, y, z, qx, qy, qz, qw of the camera in the frame that is posed."
+    )
+    color_topic: str | None = Field(None, description="A bag's colour images.")
+    depth_topic: str | None = Field(None, description="A bag's depth images.")
+    info_topic: str | None = Field(None, description="A bag's camera_info for the colour images.")
+    pose_topic: str | None = Field(None, description="A bag's poses or odometry, instead of /tf.")
+    world_frame: str | None = Field(
+        None, description="The frame of /tf to map in; by default the root above the camera."
+    )
+    check: bool = Field(
+        True, description="Refuse a recording whose depth scale or poses look wrong."
+    )
+    register_color: bool = Field(
+        True, description="Estimate the colour camera where colour is not registered to depth."
+    )
+    keyframe_spacing: float = Field(
+        0.04,
+        ge=0,
+        description="How far a keyframe's view is from every other: the turn in radians plus "
+        "the distance over the median depth.",
+    )
+    views_per_keyframe: float = Field(
+        40, ge=0, description="Training ends after this many views per keyframe, or at the budget."
+    )
+
+
+PROFILES: Profiles = {}
