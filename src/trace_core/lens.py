@@ -19,7 +19,7 @@ _MODELS = {"plumb_bob": (4, 5, 8), "rational_polynomial": (8, 12, 14), "equidist
 
 @dataclass(frozen=True)
 class Lens:
-    """The pinhole `camera` that images fit once they are undistorted. Models are named as in ROS."""
+    """The pinhole `camera` that images fit once undistorted. Models are named as in ROS."""
 
     camera: Camera
     distortion: tuple[float, ...] = ()

@@ -1,0 +1,37 @@
+"""What happens to each frame between a sensor and the maps."""
+
+from dataclasses import replace
+
+from trace_core.arrays import Array, State
+from trace_core.camera import Frame
+from trace_mapping.sensing.depth import drop_flying_pixels, within_range
+from trace_mapping.sensing.settings import TrackingSettings
+from trace_mapping.sensing.tracker import Tracker
+
+
+class Frontend:
+    """Cleans depth and corrects poses, as far as the settings ask. `planar` is for a walker."""
+
+    def __init__(self, settings: TrackingSettings, planar: bool = False) -> None:
+        self._settings = settings
+        self._tracker = Tracker(settings, planar)
+
+    @property
+    def correction(self) -> Array:
+        """The (4, 4) motion from the odometry's world into the map's."""
+        return self._tracker.correction
+
+    def process(self, frame: Frame) -> Frame:
+        """The frame as the maps should take it. Call it for every frame, in order."""
+        if self._settings.clean_depth:
+            depth = drop_flying_pixels(frame.depth, frame.camera)
+            frame = replace(frame, depth=within_range(depth, frame.camera))
+        if self._settings.correct_poses:
+            frame = replace(frame, pose=self._tracker.track(frame))
+        return frame
+
+    def state(self) -> State:
+        return self._tracker.state()
+
+    def restore(self, state: State) -> None:
+        self._tracker.restore(state)

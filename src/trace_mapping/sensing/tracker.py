@@ -1,0 +1,70 @@
+"""Correcting drifting poses against the surfaces seen so far: point-to-plane ICP."""
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from trace_core import poses
+from trace_core.arrays import Array, State, nest, unnest
+from trace_core.camera import Frame
+from trace_mapping.sensing.patches import Patches, PatchModel, fit_patches
+from trace_mapping.sensing.settings import TrackingSettings
+
+#: Per iteration, the distance from the model at which a patch counts half, in cells.
+_TOLERANCES = (1 / 2, 1 / 4, 1 / 8, 1 / 8)
+#: A view is corrected only if this many of its patches, and this share, match the model.
+_MIN_MATCHES, _MIN_OVERLAP = 50, 0.15
+
+
+class Tracker:
+    """Keeps `correction`, the (4, 4) motion from the given poses' world into the map's.
+
+    The first frame anchors the map. With `planar`, only x, y and yaw are corrected.
+    """
+
+    def __init__(self, settings: TrackingSettings, planar: bool = False) -> None:
+        self.correction = np.eye(4)
+        self._settings = settings
+        self._model = PatchModel(settings.cell)
+        self._free = [0, 1, 5] if planar else list(range(6))
+
+    def track(self, frame: Frame) -> Array:
+        """The frame's corrected (4, 4) pose. Its surfaces join the model."""
+        patches = fit_patches(frame.depth, frame.camera)
+        pose = self.correction @ frame.pose
+        sample = Patches(patches.points[::2], patches.normals[::2])
+        for tolerance in _TOLERANCES:
+            step = self._step(sample.transformed(pose), pose[:3, 3], tolerance)
+            self.correction, pose = step @ self.correction, step @ pose
+        self._model.add(patches.transformed(pose))
+        return pose
+
+    def state(self) -> State:
+        return {"correction": self.correction, **nest("model", self._model.state())}
+
+    def restore(self, state: State) -> None:
+        self.correction = state["correction"]
+        self._model.restore(unnest("model", state))
+
+    def _step(self, seen: Patches, centre: Array, tolerance: float) -> Array:
+        """One Gauss-Newton step for world patches seen from `centre`, as a (4, 4) motion."""
+        matched, model = self._model.match(seen)
+        if matched.sum() < max(_MIN_MATCHES, _MIN_OVERLAP * len(matched)):
+            return np.eye(4)
+        points = seen.points[matched]
+        residual = np.einsum("ni,ni->n", points - model.points, model.normals)
+        # Turns are scaled by the view's range, so that all six unknowns are lengths.
+        arms = points - centre
+        reach = np.sqrt(np.mean(arms**2) * 3)
+        jacobian = np.hstack([model.normals, np.cross(arms, model.normals) / reach])[:, self._free]
+
+        # Move only in the directions that enough of the view resists.
+        strengths, directions = np.linalg.eigh(jacobian.T @ jacobian / len(points))
+        directions = directions[:, strengths > self._settings.min_constraint]
+        root_weight = 1 / np.hypot(1, residual / (tolerance * self._settings.cell))
+        amounts = np.linalg.lstsq(
+            jacobian @ directions * root_weight[:, None], -residual * root_weight, rcond=None
+        )[0]
+        twist = np.zeros(6)
+        twist[self._free] = directions @ amounts
+        turn = Rotation.from_rotvec(twist[3:] / reach).as_matrix()
+        return poses.compose(turn, centre + twist[:3] - turn @ centre)
