@@ -1,15 +1,22 @@
 """What planners, the gate and the simulator need to know about a robot."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from trace_core import poses
 from trace_core.arrays import Array
+from trace_core.camera import Frame
+from trace_core.errors import MissionFault
 from trace_core.grid import Box
 from trace_core.space import DistanceField, Space
 from trace_core.trajectory import MAX_STEP_M, MAX_STEP_RAD, Plan, Trajectory
+
+_MAX_SEGMENT_STATES = 20_000
+#: Metres around the body in which depth is masked, for calibration error and depth noise.
+_MASK_MARGIN = 0.01
 
 
 class Placement(NamedTuple):
@@ -27,6 +34,9 @@ class Robot(ABC):
     state_names: ClassVar[tuple[str, ...]]
     radii: Array  #: (S,) metres, of the body's spheres
     clearance: float  #: metres that the body keeps from anything not known free
+    braking_time: float = 0.0  #: seconds from top speed to rest
+    #: The state's coordinates in which a whole turn changes nothing.
+    periodic: ClassVar[tuple[int, ...]] = ()
 
     @abstractmethod
     def place(self, states: Any, xp: Any = np) -> Placement:
@@ -44,6 +54,14 @@ class Robot(ABC):
     def vouch(self, space: Space, start: Array) -> None:
         """Mark what the user vouches for around the (D,) start state as free."""
 
+    def look_again(self, state: Array) -> Plan:
+        """A fresh look from a (D,) state in mid-mission, where there may be little room."""
+        return self.look_around(state)
+
+    def focus(self, box: Box) -> Box:
+        """The part of the mission's box that is worth mapping."""
+        return box
+
     def sweep(self, space: Space, state: Array) -> None:
         """Mark the space that the body fills at a (D,) state as free."""
         for centre, radius in zip(self.place(state).spheres, self.radii, strict=True):
@@ -58,11 +76,38 @@ class Robot(ABC):
         """(..., M) margins that need no map, such as joint limits. Negative is a violation."""
         return states[..., :0]
 
-    def margins(self, space: Space, states: Array) -> Array:
-        """(N,) metres by which each of (N, D) states exceeds its clearance. Negative is unsafe."""
+    def map_margins(self, space: Space, states: Array) -> Array:
+        """(N,) metres by which each of (N, D) states exceeds its clearance in the map."""
         spheres = self.place(states).spheres
         room = self.distance_field(space, Box.around(spheres)).at(spheres) - self.radii
-        return np.concatenate([room - self.clearance, self.own_margins(states)], axis=1).min(1)
+        return room.min(1) - self.clearance
+
+    def margins(self, space: Space, states: Array) -> Array:
+        """(N,) the least of each state's margins, in the map and its own. Negative is unsafe."""
+        return np.column_stack([self.map_margins(space, states), self.own_margins(states)]).min(1)
+
+    def displacement(self, states: Array, others: Array) -> Array:
+        """(...) metres that the body's farthest-moved sphere lies apart in (..., D) states."""
+        offsets = self.place(states).spheres - self.place(others).spheres
+        return np.linalg.norm(offsets, axis=-1).max(-1)
+
+    def mask_body(self, frame: Frame, state: Array) -> Frame:
+        """The frame, taken at a (D,) state, without the depth pixels that show the robot itself."""
+        camera, radii = frame.camera, self.radii + _MASK_MARGIN
+        position, rotation, spheres = self.place(state)
+        centres = (spheres - position) @ rotation
+        ahead, slopes = centres[:, 2], np.array(camera.half_extent)
+        aside = (np.abs(centres[:, :2]) - ahead[:, None] * slopes) / np.hypot(1, slopes)
+        in_view = (ahead + radii > camera.near) & (aside.max(1) < radii) & (self.radii > 0)
+        if not in_view.any():
+            return frame
+        near = (frame.depth > 0) & (frame.depth < (ahead + radii)[in_view].max())
+        points = camera.rays()[near] * frame.depth[near, None]
+        own = np.zeros(len(points), bool)
+        for centre, radius in zip(centres[in_view], radii[in_view], strict=True):
+            own |= np.square(points - centre).sum(1) < radius**2
+        near[near] = own
+        return replace(frame, depth=np.where(near, np.float32(0), frame.depth))
 
     def camera_poses(self, states: Array) -> Array:
         """(..., 4, 4) camera-to-world poses of (..., D) states."""
@@ -74,7 +119,9 @@ class Robot(ABC):
         return start + fractions[:, None] * (end - start)
 
     def trajectory(self, plan: Plan) -> Trajectory:
-        """Fill in and time a plan of finite waypoints. Waypoints that repeat are merged."""
+        """Fill in and time a plan. Waypoints that repeat are merged."""
+        if not np.isfinite(plan.waypoints).all():
+            raise MissionFault("the planner gave a non-finite waypoint")
         views = np.ones(len(plan.waypoints), bool) if plan.views is None else plan.views
         states, keyframes = [plan.waypoints[0]], [bool(views[0])]
         for waypoint, view in zip(plan.waypoints[1:], views[1:], strict=True):
@@ -92,7 +139,7 @@ class Robot(ABC):
         while True:
             states = self.between(start, end, np.linspace(0, 1, count + 1))
             distance, angle = poses.steps(self.camera_poses(states))
-            sweep = np.linalg.norm(np.diff(self.place(states).spheres, axis=0), axis=-1)
+            sweep = self.displacement(states[1:], states[:-1])
             coarseness = max(
                 max(distance.max(), sweep.max()) / MAX_STEP_M,
                 max(angle.max(), np.abs(np.diff(states, axis=0)).max()) / MAX_STEP_RAD,
@@ -101,6 +148,3 @@ class Robot(ABC):
             if coarseness <= 0.999 or count >= _MAX_SEGMENT_STATES:
                 return states[1:]
             count = min(int(count * coarseness / 0.999) + 1, _MAX_SEGMENT_STATES)
-
-
-_MAX_SEGMENT_STATES = 20_000

@@ -20,6 +20,7 @@ class FreeCamera(Robot):
 
     name = "free"
     state_names = ("x", "y", "z", "yaw", "pitch")
+    periodic = (3,)
 
     def __init__(self, settings: FreeCameraSettings) -> None:
         self.settings = settings

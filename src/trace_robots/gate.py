@@ -1,0 +1,184 @@
+"""The safety gate: what a planner proposes is checked here, and only what passes is executed."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trace_core.arrays import Array, State
+from trace_core.errors import InputError
+from trace_core.robots.base import Robot
+from trace_core.space import REACH, Space
+from trace_core.trajectory import MAX_STEP_RAD, Plan, Trajectory
+from trace_robots.settings import GateSettings
+from trace_robots.track import Track
+
+#: Metres of margin that a robot already inside its clearance may lose to the field's ripple.
+_RIPPLE = 0.003
+#: Metres of margin that a body which may be touching must gain for each metre that it moves.
+_ESCAPE_SLOPE = 0.1
+#: A segment that needs more checks than this is refused.
+_MAX_PIECES = 2_000
+
+
+class Verdict(NamedTuple):
+    """How much of a trajectory is safe."""
+
+    count: int  # type: ignore[assignment]  #: its first `count` states pass; at least one does
+    blocked: Array | None  #: the (D,) state that was refused, or None if all pass
+
+
+class Gate:
+    """Passes the longest prefix of a trajectory that keeps its clearance in known-free space.
+
+    A robot that finds itself inside its clearance, because of noise or of something newly seen,
+    may move so long as it gets no nearer. Backing out along its own track, it need only keep from
+    touching.
+    """
+
+    def __init__(self, robot: Robot, settings: GateSettings) -> None:
+        self.robot = robot
+        self.settings = settings
+        self.enabled = settings.enabled
+        self._track = Track(robot)
+        self._way_back = np.zeros((0, len(robot.state_names)))
+        self._stuck_at = np.zeros(3)
+        self._attempts = 0
+
+    def check(
+        self, space: Space, trajectory: Trajectory, start: int = 0, stop: int | None = None
+    ) -> Verdict:
+        """Check the motion from state `start`, where the robot is, to the end or up to `stop`."""
+        states = trajectory.states[start:stop]
+        pieces = self._pieces(space, states)
+        if len(pieces) and self.enabled:
+            segment = np.repeat(np.arange(len(pieces)), pieces)
+            share = np.concatenate([np.arange(1, n + 1) / n for n in pieces])
+            swept = states[segment] + share[:, None] * (states[segment + 1] - states[segment])
+            safe = self._safe(space, np.vstack([states[0], swept]), self._backs_out(trajectory))
+            if not safe.all():
+                first = int(safe.argmin())
+                return Verdict(start + int(segment[first]) + 1, swept[first])
+        if len(pieces) + 1 < len(states):
+            return Verdict(start + len(pieces) + 1, states[len(pieces)])
+        return Verdict(len(trajectory), None)
+
+    def admit(self, space: Space, trajectory: Trajectory) -> tuple[Trajectory, Verdict]:
+        """The safe prefix of a trajectory that has not begun, timed to end at rest."""
+        self._check_cells(space)
+        verdict = self.check(space, trajectory)
+        return self._cut(trajectory, 0, verdict.count), verdict
+
+    def recheck(
+        self, space: Space, trajectory: Trajectory, index: int
+    ) -> tuple[Trajectory, Verdict]:
+        """Check a motion under way at state `index`, as far ahead as braking needs.
+
+        If it is blocked, it comes back cut and braking. States and times up to `index` are kept.
+        """
+        horizon = trajectory.times[index] + self.robot.braking_time + self.settings.lookahead
+        stop = int(np.searchsorted(trajectory.times, horizon)) + 1
+        verdict = self.check(space, trajectory, index, stop)
+        return self._cut(trajectory, index, verdict.count), verdict
+
+    def passed(self, space: Space, state: Array) -> None:
+        """Note that the robot has been at a (D,) state: the space that it filled is free."""
+        self.robot.sweep(space, state)
+        self._track.add(state)
+        if np.linalg.norm(self._centre(state) - self._stuck_at) > 1.5 * self.settings.retreat:
+            self._attempts = 0
+
+    def recovery(self, space: Space, state: Array) -> Plan | None:
+        """A motion for a stuck robot: by turns, look again and back out. None gives up.
+
+        The count of attempts starts afresh once the robot has got away.
+        """
+        self._stuck_at = self._centre(state)
+        while self._attempts < self.settings.recoveries:
+            self._attempts += 1
+            backs_out = self._attempts % 2 == 0
+            if backs_out:
+                plan = self._track.way_back(state, self.settings.retreat)
+            else:
+                plan = self.robot.look_again(state)
+            trajectory = self.robot.trajectory(plan)
+            if backs_out:
+                self._way_back = trajectory.states
+            if self.check(space, trajectory).count > 1:
+                return plan
+        return None
+
+    def state(self) -> State:
+        """What a checkpoint must hold for the gate to carry on."""
+        return {
+            "track": self._track.states,
+            "way_back": self._way_back,
+            "stuck_at": self._stuck_at,
+            "attempts": np.array(self._attempts),
+        }
+
+    def restore(self, state: State) -> None:
+        """Carry on from what `state()` returned."""
+        self._track.states = state["track"]
+        self._way_back = state["way_back"]
+        self._stuck_at = state["stuck_at"]
+        self._attempts = int(state["attempts"])
+
+    def _pieces(self, space: Space, states: Array) -> Array:
+        """Into how many checks each segment is cut, up to the first that cannot be checked."""
+        states = states[: _leading(np.isfinite(states).all(1))]
+        if len(states) < 2:
+            return np.zeros(0, int)
+        moved = self.robot.displacement(states[1:], states[:-1]) / (space.grid.cell.min() / 2)
+        turned = np.abs(np.diff(states, axis=0)).max(1) / MAX_STEP_RAD
+        pieces = np.maximum(np.ceil(np.maximum(moved, turned)), 1)
+        return pieces[: _leading(pieces <= _MAX_PIECES)].astype(int)
+
+    def _safe(self, space: Space, states: Array, backs_out: bool) -> Array:
+        """(N - 1,) bool: whether each of (N, D) states may follow the one before."""
+        robot = self.robot
+        own = robot.own_margins(states)
+        within_limits = (own[1:] >= np.minimum(np.maximum.accumulate(own)[:-1], 0) - 1e-9).all(1)
+
+        margins = robot.map_margins(space, states)
+        needed = np.zeros(len(states) - 1)
+        if margins[0] < 0:
+            best = np.maximum.accumulate(margins)[:-1]
+            # Ripple is forgiven only in the outer half of the clearance, or it would add up.
+            no_nearer = np.maximum(best - _RIPPLE, np.minimum(best, -robot.clearance / 2))
+            farther = best + _ESCAPE_SLOPE * robot.displacement(states[1:], states[:-1])
+            needed = np.select([best >= 0, best >= -robot.clearance], [0, no_nearer], farther)
+        if backs_out:
+            needed = np.minimum(needed, -robot.clearance)
+        return within_limits & (margins[1:] >= needed - 1e-9)
+
+    def _backs_out(self, trajectory: Trajectory) -> bool:
+        way = self._way_back[: len(trajectory)]
+        return way.shape == trajectory.states.shape and np.allclose(way, trajectory.states)
+
+    def _cut(self, trajectory: Trajectory, index: int, count: int) -> Trajectory:
+        """The first `count` states, braking after state `index` and ending on a keyframe."""
+        if count == len(trajectory):
+            return trajectory
+        states, keyframes = trajectory.states[:count], trajectory.keyframes[:count].copy()
+        keyframes[-1] |= count > 1
+        times, braking = trajectory.times[:count].copy(), self.robot.times(states)
+        times[index:] = times[index] + braking[index:] - braking[index]
+        return Trajectory(states, times, keyframes)
+
+    def _centre(self, state: Array) -> Array:
+        return self.robot.place(state).spheres.mean(0)
+
+    def _check_cells(self, space: Space) -> None:
+        needed = self.robot.radii.max() + self.robot.clearance
+        if self.enabled and needed >= (REACH - 1) * space.grid.cell.min():
+            raise InputError(
+                f"cells of {space.grid.cell.min():.3f} m are too fine for a body and clearance of"
+                f" {needed:.2f} m: the safety gate needs at least {needed / (REACH - 1):.3f} m"
+            )
+
+
+def _leading(flags: Array) -> int:
+    """How many of the flags are true before the first false one."""
+    return len(flags) if flags.all() else int(flags.argmin())
