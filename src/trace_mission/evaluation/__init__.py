@@ -1,0 +1,1 @@
+"""Scores of a simulated mission against the true scene."""

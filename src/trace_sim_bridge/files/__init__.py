@@ -1,0 +1,1 @@
+"""Readers for scene files. Each returns parts in the file's own coordinates."""

@@ -1,0 +1,96 @@
+"""The built-in scenes `room` and `flat`."""
+
+from itertools import combinations, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
+
+from trace_core.grid import Box
+from trace_sim_bridge.layouts import furniture as f
+from trace_sim_bridge.layouts.interior import DOOR_WIDTH, WALL, Door, Piece, furnish, shell
+from trace_sim_bridge.layouts.shapes import Shape, bake
+from trace_sim_bridge.model import Part
+
+_HEIGHT = 2.7
+_DOOR_TO_CORNER = 0.8  # metres from a door's middle
+_DECOR: list[Piece] = [f.window, f.floor_lamp, f.plant, f.picture, f.picture]
+_STUDIO: list[Piece] = [
+    *(f.lounge, f.dining_set, f.bookcase, f.window, f.sideboard, f.desk, f.bookcase, f.armchair),
+    *(*_DECOR, f.stool, f.stool, f.plant, f.picture),
+]
+_LIVING: list[Piece] = [f.sofa, f.bookcase, f.sideboard, *_DECOR]
+_OTHER_ROOMS: list[list[Piece]] = [
+    [f.counter, f.stool, f.stool, f.sideboard, *_DECOR],
+    [f.bed, f.wardrobe, f.stool, *_DECOR],
+    [f.desk, f.bookcase, f.bookcase, f.armchair, *_DECOR],
+    [f.dining_set, f.sideboard, *_DECOR],
+    [f.bed, f.desk, f.bookcase, *_DECOR],
+]
+
+
+class Home(NamedTuple):
+    """A furnished interior, with its floor at z = 0."""
+
+    parts: list[Part]
+    rooms: tuple[Box, ...]  #: the inside of each room
+    doors: tuple[Door, ...]
+    start_area: Box  #: empty floor in the first room, up to the ceiling
+
+
+def room(rng: Generator) -> Home:
+    """One living room of 42 m²."""
+    width = rng.uniform(6.6, 7.4)
+    return _furnished([Box((0, 0, 0), (width, 42 / width, _HEIGHT))], [], [_STUDIO], rng)
+
+
+def flat(rng: Generator) -> Home:
+    """Six rooms on 12 × 8 m. One way leads to each, and to some it is three doors long or more."""
+    while True:
+        rooms = _floor_plan(rng)
+        doors = {pair: _door(*(rooms[k] for k in pair), rng) for pair in combinations(range(6), 2)}
+        lengths = np.zeros((6, 6))
+        for pair, door in doors.items():
+            lengths[pair] = rng.uniform(1, 2) if door else 0
+        tree = minimum_spanning_tree(lengths)
+        if 3 <= shortest_path(tree, directed=False, unweighted=True, indices=0).max() < np.inf:
+            break
+    chosen = [door for pair, door in doors.items() if door and tree[pair] + tree[pair[::-1]]]
+    uses = [_LIVING, *(_OTHER_ROOMS[k] for k in rng.permutation(5))]
+    return _furnished(rooms, chosen, uses, rng)
+
+
+def _floor_plan(rng: Generator) -> list[Box]:
+    """Two rows of three rooms, the largest first."""
+    rooms = []
+    for south, north in pairwise((0, rng.uniform(3.6, 4.4), 8)):
+        for west, east in pairwise((0, rng.uniform(3.4, 4.4), rng.uniform(7.8, 8.6), 12)):
+            corners = np.array([[west, south, 0], [east, north, _HEIGHT]])
+            rooms.append(Box.around(corners, np.array([-WALL / 2, -WALL / 2, 0])))
+    return sorted(rooms, key=lambda each: -each.extent.prod())
+
+
+def _door(a: Box, b: Box, rng: Generator) -> Door | None:
+    """A doorway off the middle of the wall that two rooms share, if they share enough of one."""
+    lower, upper = np.maximum(a.lower, b.lower), np.minimum(a.upper, b.upper)
+    axis = int(np.argmin((upper - lower)[:2]))
+    length = (upper - lower)[1 - axis]
+    if (upper - lower)[axis] < -1.5 * WALL or length < 2 * _DOOR_TO_CORNER + DOOR_WIDTH:
+        return None
+    centre = (lower + upper) / 2 * (1, 1, 0)
+    offset = rng.uniform(DOOR_WIDTH / 2, length / 2 - _DOOR_TO_CORNER)
+    centre[1 - axis] += offset * rng.choice((-1, 1))
+    return Door(axis, centre)
+
+
+def _furnished(rooms: list[Box], doors: list[Door], uses: list[list[Piece]], rng: Generator) -> Home:
+    middle = (rooms[0].lower + rooms[0].upper) / 2
+    start_area = Box.around(middle, np.array([0.9, 0.9, _HEIGHT / 2]))
+    shape: Shape = [patch for door in doors for patch in door.frame()]
+    for number, (inside, pieces) in enumerate(zip(rooms, uses, strict=True)):
+        around = Box(inside.lower - WALL, inside.upper + WALL)
+        own = [door for door in doors if around.contains(door.centre)]
+        shape += shell(inside, own, f.counter in pieces, rng)
+        shape += furnish(inside, own, pieces, None if number else start_area, rng)
+    return Home(bake(shape), tuple(rooms), tuple(doors), start_area)

@@ -1,0 +1,68 @@
+"""What a SCENE argument stands for: a built-in layout or a mesh file, turned so that z is up."""
+
+import re
+from functools import lru_cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from trace_core import poses
+from trace_core.arrays import Array
+from trace_core.errors import InputError
+from trace_core.grid import Box
+from trace_sim_bridge.layouts import furniture, homes
+from trace_sim_bridge.layouts.shapes import bake
+from trace_sim_bridge.model import Part
+
+BUILT_IN = ("room", "flat", "tabletop")
+
+_TO_USER = {"z": np.eye(3), "y": np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])}
+#: A file that lies farther than this from its origin is moved there, since rays are float32.
+_FAR_AWAY = 200.0
+
+
+class Source(NamedTuple):
+    parts: list[Part]
+    to_user: Array  #: (4, 4) from the parts' coordinates to the user's
+    path: Path | None = None  #: None for a built-in scene
+    rooms: tuple[Box, ...] = ()
+    start_area: Box | None = None
+
+
+def built_in_name(scene: str) -> str | None:
+    name = scene.partition(":")[0]
+    return name if name in BUILT_IN else None
+
+
+def load(scene: str, up: str | None) -> Source:
+    if up not in (None, *_TO_USER):
+        raise InputError(f"--up must be y or z, not {up!r}")
+    if name := built_in_name(scene):
+        seed = re.fullmatch(rf"{name}(?::([0-9]{{1,18}}))?", scene)
+        if not seed:
+            raise InputError(f"scene {scene!r}: the seed in {name}:SEED must be a whole number")
+        if up == "y":
+            raise InputError(f"the built-in scene {name} has z up; leave out --up")
+        return _generate(name, int(seed[1] or 0))
+    return _read(Path(scene).expanduser(), up)
+
+
+@lru_cache(maxsize=2)
+def _generate(name: str, seed: int) -> Source:
+    rng = np.random.default_rng(seed)
+    if name == "tabletop":
+        return Source(bake(furniture.keepsake(rng), scale=0.06), np.eye(4))
+    home = homes.room(rng) if name == "room" else homes.flat(rng)
+    return Source(home.parts, np.eye(4), None, home.rooms, home.start_area)
+
+
+def _read(path: Path, up: str | None) -> Source:
+    # trimesh takes a second to import, which a built-in scene need not pay.
+    from trace_sim_bridge.files.reading import default_up, read_parts
+
+    parts = read_parts(path)
+    first = parts[0].vertices[0]
+    origin = np.round(first) * (np.abs(first).max() > _FAR_AWAY)
+    to_user = poses.compose(_TO_USER[up or default_up(path)], origin)
+    return Source([part.moved(poses.invert(to_user)) for part in parts], to_user, path)

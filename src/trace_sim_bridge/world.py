@@ -1,0 +1,154 @@
+"""A scene with a robot's start and a sensor in it: all that a simulated mission needs."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from trace_core import poses
+from trace_core.arrays import Array
+from trace_core.camera import Camera, Frame
+from trace_core.errors import InputError
+from trace_core.grid import Box
+from trace_core.robots.base import Robot
+from trace_core.robots.fr3 import Fr3
+from trace_core.robots.go2 import Go2
+from trace_sim_bridge import sensor, sources, starts
+from trace_sim_bridge.layouts import cell
+from trace_sim_bridge.scene import Scene
+from trace_sim_bridge.settings import SimSettings
+
+MAX_SCENE_SIDE = 200.0  #: metres
+
+# The box is a whole number of fine cells, and the scene's lower bounds fall mid-cell.
+_CELL = 0.05
+_MARGIN = 2.5 * _CELL
+
+
+class Backend(Protocol):
+    """What draws the frames."""
+
+    def draw(self, camera: Camera, pose: Array, color: bool) -> tuple[Array | None, Array]:
+        """(H, W, 3) uint8 RGB if asked for, and (H, W) float32 z-depth, infinite for a miss."""
+
+    def close(self) -> None:
+        """Let go of whatever lives outside this process."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A scene, set up for one robot. Coordinates have z up."""
+
+    scene: Scene  #: the true geometry, for the simulator and for scoring only
+    box: Box  #: the mission's box
+    start: Array  #: (D,) the robot's first state
+    to_user: Array  #: (4, 4) into the coordinates of the user's input
+    generated: bool  #: whether the geometry exists in no file of the user's
+    rooms: tuple[Box, ...]  #: the insides of a built-in scene's rooms
+
+
+@dataclass(frozen=True, eq=False)
+class World(Stage):
+    """A stage and the sensor that looks at it."""
+
+    camera: Camera
+    settings: SimSettings
+    seed: int
+    backend: Backend
+
+    def capture(self, pose: Array, time: float, color: bool = True) -> Frame:
+        """What the sensor gives at a (4, 4) pose. Seed, pose and time decide the noise."""
+        image, depth = self.backend.draw(self.camera, pose, color)
+        key = sensor.noise_key(self.seed, pose, time)
+        depth = sensor.measure(depth, self.camera, self._miss, self.settings.depth_noise, key)
+        return Frame(image, depth, pose, self.camera, time)
+
+    def truth(self, pose: Array, camera: Camera | None = None) -> Frame:
+        """The frame without noise, through the sensor or through another camera."""
+        camera = camera or self.camera
+        image, depth = self.backend.draw(camera, pose, True)
+        return Frame(image, sensor.measure(depth, camera, self._miss), pose, camera)
+
+    def close(self) -> None:
+        self.backend.close()
+
+    @property
+    def _miss(self) -> float:
+        return np.inf if self.settings.misses_clear else 0.0
+
+
+def open_world(
+    scene: str,
+    robot: Robot,
+    camera: Camera,
+    settings: SimSettings,
+    *,
+    up: str | None = None,
+    start: tuple[float, ...] | None = None,
+    seed: int = 0,
+) -> World:
+    """Load or generate `scene` and check it and the start, which is in the scene's coordinates."""
+    if start is not None and (len(start) != 3 or not np.isfinite(start).all()):
+        raise InputError(f"the start must be three finite numbers X,Y,Z, not {start}")
+    name, rng = sources.built_in_name(scene), np.random.default_rng(seed)
+    if name and (name == "tabletop") != isinstance(robot, Fr3):
+        raise InputError("--robot fr3 takes tabletop or an object's file; others take room or flat")
+    source = sources.load(scene, up)
+    if isinstance(robot, Fr3):
+        if start is not None:
+            raise InputError("--start does not apply to the FR3: the seed picks its start pose")
+        parts = cell.place(source.parts, scene, robot.settings) + cell.cell(robot.settings)
+        stage = Stage(Scene(parts), robot.workspace, robot.start_state(rng), np.eye(4), True, ())
+    else:
+        geometry = _place_of(source, scene)
+        if start is not None:
+            point = poses.transform(poses.invert(source.to_user), np.array(start, float))
+            point = starts.check_start(geometry, robot, point, _describe(start, geometry, source))
+        elif settings.start_at_origin and starts.is_free(geometry, robot, np.zeros(3)):
+            point = np.zeros(3)
+        else:
+            point = starts.find_start(geometry, robot, source.start_area or geometry.bounds, rng)
+        stage = _stage(source, geometry, robot, point)
+    return World(**vars(stage), camera=camera, settings=settings, seed=seed, backend=stage.scene)
+
+
+def _place_of(source: sources.Source, name: str) -> Scene:
+    """The scene, if it is of a size that a robot can explore."""
+    side = np.ptp(np.concatenate([part.vertices for part in source.parts]), axis=0).max()
+    if side > MAX_SCENE_SIDE:
+        raise InputError(
+            f"{name} is {side:.6g} units across and the limit is {MAX_SCENE_SIDE:g} m. Is it in"
+            " millimetres or centimetres, or has it a stray vertex? Export it in metres"
+        )
+    scene = Scene(source.parts)
+    if not scene.areas.any():
+        raise InputError(f"{name} is empty: none of its faces has an area")
+    return scene
+
+
+def _describe(start: tuple[float, ...], scene: Scene, source: sources.Source) -> str:
+    corners = np.stack([scene.bounds.lower, scene.bounds.upper])
+    bounds = Box.around(poses.transform(source.to_user, corners))
+    point, lower, upper = (
+        ",".join(f"{round(float(value), 2) + 0:.10g}" for value in values)
+        for values in (start, bounds.lower, bounds.upper)
+    )
+    return f"the start {point} (the scene spans {lower} to {upper})"
+
+
+def _stage(source: sources.Source, scene: Scene, robot: Robot, point: Array) -> Stage:
+    """Set a mobile robot down at a (3,) point, facing +x. The floor moves to the Go2's level."""
+    lift, start = 0.0, np.append(point, (0, 0))
+    if isinstance(robot, Go2):
+        lift, start = round(robot.settings.floor - point[2], 4), np.append(point[:2], 0)
+    shift = poses.compose(np.eye(3), lift * starts.UP)
+    if lift:
+        scene = Scene([part.moved(shift) for part in source.parts])
+    lower, upper = scene.bounds.lower - _MARGIN, scene.bounds.upper + _MARGIN
+    if isinstance(robot, Go2):
+        lower[2] = robot.settings.floor - _CELL / 2
+        upper[2] = max(upper[2], robot.settings.floor + 2 * robot.settings.height)
+    box = Box(lower, lower + np.ceil((upper - lower) / _CELL - 1e-3) * _CELL)
+    rooms = tuple(Box(*(np.stack([r.lower, r.upper]) + lift * starts.UP)) for r in source.rooms)
+    to_user = source.to_user @ poses.invert(shift)
+    return Stage(scene, box, start, to_user, source.path is None, rooms)
