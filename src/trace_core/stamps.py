@@ -117,19 +117,28 @@ class PoseTrack:
         self.times.clear()
         self._rows.clear()
 
-    def at(self, time: float) -> Array | None:
-        """The (4, 4) pose at `time`; None outside the track, in a gap or beside a bad pose."""
+    def at(self, time: float, slack: float = _SAME) -> Array | None:
+        """The (4, 4) pose at `time`.
+
+        Outside the track, in a gap or beside a bad pose, it is that of the nearest stamp if
+        this is within `slack` seconds, and else None.
+        """
         after = bisect_left(self.times, time)
+        if 0 < after < len(self.times):
+            start, end = self.times[after - 1 : after + 1]
+            a, b = self._rows[after - 1 : after + 1]
+            if a is not None and b is not None and (end - start <= self._max_gap or all(a == b)):
+                share = (time - start) / (end - start)
+                turn = Slerp([0, 1], Rotation.from_quat([a[3:], b[3:]]))(share)
+                return poses.compose(turn.as_matrix(), a[:3] + share * (b[:3] - a[:3]))
         near = [i for i in (after - 1, after) if 0 <= i < len(self.times)]
         nearest = min(near, key=lambda i: abs(self.times[i] - time), default=None)
-        if nearest is not None and abs(self.times[nearest] - time) < _SAME:
-            row = self._rows[nearest]
-            return None if row is None else poses.from_tum(row)
-        if len(near) < 2:
+        if nearest is None or abs(self.times[nearest] - time) > max(slack, _SAME):
             return None
-        (start, end), (a, b) = self.times[after - 1 : after + 1], self._rows[after - 1 : after + 1]
-        if a is None or b is None or end - start > self._max_gap:
-            return None
-        share = (time - start) / (end - start)
-        turn = Slerp([0, 1], Rotation.from_quat([a[3:], b[3:]]))(share)
-        return poses.compose(turn.as_matrix(), a[:3] + share * (b[:3] - a[:3]))
+        row = self._rows[nearest]
+        return None if row is None else poses.from_tum(row)
+
+    def moves(self) -> bool:
+        """Whether the poses differ at all."""
+        rows = [row for row in self._rows if row is not None]
+        return any((row != rows[0]).any() for row in rows)

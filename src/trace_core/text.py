@@ -96,7 +96,7 @@ def read_matrix(path: Path, sizes: tuple[int, ...]) -> Array:
 def read_table(path: Path, widths: tuple[int, ...], *, lenient: bool = False) -> tuple[Array, str]:
     """An (N, W) table of finite numbers, where W is one of `widths`, and its heading.
 
-    If `lenient`, a bad line becomes a row of NaN, as long as one line is good.
+    If `lenient`, NaN and infinity pass and a bad line becomes a row of NaN, unless all are bad.
     """
     rows, heading = read_rows(path)
     if not rows:
@@ -110,7 +110,7 @@ def read_table(path: Path, widths: tuple[int, ...], *, lenient: bool = False) ->
                 raise InputError(
                     f"{path}, line {row.line}: {len(values)} numbers, not {_choices(widths)}"
                 )
-            if not np.isfinite(values).all():
+            if not (lenient or np.isfinite(values).all()):
                 raise InputError(f"{path}, line {row.line}: a number is not finite")
         except InputError as error:
             first_error = first_error or error
@@ -125,10 +125,16 @@ def read_table(path: Path, widths: tuple[int, ...], *, lenient: bool = False) ->
     return table, heading
 
 
-def read_poses(path: Path, *, lenient: bool = False) -> tuple[Array, Array]:
-    """(N,) times and (N, 4, 4) poses from TUM lines: `time x y z qx qy qz qw`.
+def read_poses(path: Path) -> tuple[Array, Array]:
+    """(N,) times and (N, 4, 4) poses from TUM lines."""
+    table = read_pose_table(path)
+    return table[:, 0], poses.from_tum(table[:, 1:])
 
-    A heading that names qw before qx is obeyed. If `lenient`, bad lines are left out.
+
+def read_pose_table(path: Path, *, lenient: bool = False) -> Array:
+    """(N, 8) TUM lines, `time x y z qx qy qz qw`. If `lenient`, only one need be a pose.
+
+    A heading that names qw before qx is obeyed.
     """
     table, heading = read_table(path, (8,), lenient=lenient)
     names = re.sub(r"[_.]", "", heading.lower())
@@ -140,7 +146,7 @@ def read_poses(path: Path, *, lenient: bool = False) -> tuple[Array, Array]:
         raise InputError(
             f"{path}, line {line}: expected time x y z qx qy qz qw, with a unit quaternion"
         )
-    return table[valid, 0], poses.from_tum(table[valid, 1:])
+    return table
 
 
 def write_poses(path: Path, times: Array, cameras: Array) -> None:

@@ -11,7 +11,7 @@ from trace_core.text import valid_pose_rows
 
 
 class TransformTree:
-    """Each frame's pose in its parent. `max_gap` and `keep` are as for a PoseTrack."""
+    """Each frame's pose in its parent. `max_gap`, `keep` and `slack` are as for a PoseTrack."""
 
     def __init__(self, max_gap: float, keep: float = np.inf) -> None:
         self._parents: dict[str, str] = {}
@@ -47,10 +47,10 @@ class TransformTree:
         return self.ancestry(first)[-1] == self.ancestry(second)[-1]
 
     def moves(self, frame: str) -> bool:
-        """Whether any link between `frame` and its root came from /tf."""
-        return any(link in self._moving for link in self.ancestry(frame))
+        """Whether any link between `frame` and its root has moved."""
+        return any(self._moving[f].moves() for f in self.ancestry(frame) if f in self._moving)
 
-    def lookup(self, parent: str, child: str, time: float) -> Array | None:
+    def lookup(self, parent: str, child: str, time: float, slack: float = 0.0) -> Array | None:
         """The (4, 4) pose of `child` in `parent`; None if they are not linked at that time."""
         if not self.connects(parent, child):
             return None
@@ -61,7 +61,7 @@ class TransformTree:
             for link in chain[: len(chain) - len(shared)]:
                 step = self._fixed.get(link)
                 if step is None and link in self._moving:
-                    step = self._moving[link].at(time)
+                    step = self._moving[link].at(time, slack)
                 if step is None:
                     return None
                 ends[end] = step @ ends[end]
