@@ -1,0 +1,57 @@
+"""Cost terms that every trajectory planner shares."""
+
+import torch
+from torch import Tensor
+
+from trace_core.robots.base import Robot
+from trace_core.space import DistanceField
+from trace_planner.fields import Distances, tensor
+from trace_planner.motion import Motion
+from trace_planner.optimiser import Rollout, Term
+
+
+class Repulsion(Term):
+    """The ergodic metric's second term: the mean Gaussian kernel over all pairs of waypoints."""
+
+    def __init__(self, sigma: float) -> None:
+        self._sharpness = -0.5 / sigma**2
+
+    def __call__(self, rollout: Rollout) -> Tensor:
+        return (squared_distances(rollout.position) * self._sharpness).exp().mean((1, 2))
+
+
+class Clearance(Term):
+    """The mean shortfall of the gate's margins from `spare` metres, in units of `spare`.
+
+    The field is signed, so a path is pushed out of an obstacle however deep inside it lies.
+    """
+
+    def __init__(self, robot: Robot, field: DistanceField, spare: float) -> None:
+        self._robot = robot
+        self._distances = Distances(field)
+        self._needed = tensor(robot.radii + robot.clearance + spare)
+        self._spare = spare
+
+    def __call__(self, rollout: Rollout) -> Tensor:
+        shortfall = self._needed - self._distances(rollout.spheres)
+        own = self._robot.own_margins(rollout.states, torch)
+        if own.numel():
+            shortfall = torch.cat([shortfall, self._spare - own], -1)
+        depth = shortfall.relu() / self._spare
+        # Quadratic within the spare distance and linear beyond it.
+        return (depth * depth.clamp(max=1)).sum(2).mean(1)
+
+
+class Limits(Term):
+    """The squared excess over the motion model's limits: the free camera's pitch."""
+
+    def __init__(self, motion: Motion) -> None:
+        self._motion = motion
+
+    def __call__(self, rollout: Rollout) -> Tensor:
+        return self._motion.margins(rollout.corners[:, 1:]).clamp(max=0).square().sum((1, 2))
+
+
+def squared_distances(points: Tensor) -> Tensor:
+    """(B, N, N) squared distances between (B, N, 3) points."""
+    return (points[:, :, None] - points[:, None]).square().sum(-1)

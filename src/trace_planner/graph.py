@@ -1,0 +1,57 @@
+"""Shortest paths over grids and other graphs."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csgraph, csr_matrix
+
+from trace_core.arrays import Array
+
+#: (26, 3) steps to the cells that share a face, an edge or a corner.
+NEIGHBOURS = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
+
+
+class Routes(NamedTuple):
+    """The cheapest way from one node to each of N."""
+
+    cost: Array  #: (N,), infinite where there is no way
+    previous: Array  #: (N,) the node before each one; negative at the source and without a way
+
+    @classmethod
+    def search(cls, neighbours: Array, costs: Array, source: int) -> Routes:
+        """Search a directed graph whose node i has edges to `neighbours[i]`, (N, E).
+
+        `costs` broadcasts to (N, E) and is positive. A negative neighbour is no edge.
+        """
+        count = len(neighbours)
+        present = neighbours >= 0
+        starts = np.concatenate([[0], np.cumsum(present.sum(1))])
+        edges = np.broadcast_to(costs, neighbours.shape)[present]
+        graph = csr_matrix((edges, neighbours[present], starts), (count, count))
+        return cls(*csgraph.dijkstra(graph, indices=source, return_predecessors=True))
+
+    def path(self, node: int) -> Array:
+        """(P,) nodes from the source to a `node` that can be reached."""
+        return np.array(list(self._back_from(node))[::-1])
+
+    def _back_from(self, node: int) -> Iterator[int]:
+        while node >= 0:
+            yield node
+            node = self.previous[node]
+
+
+def grid_neighbours(passable: Array, steps: Array) -> tuple[Array, Array]:
+    """Number the True cells of an (X, Y, Z) mask and link each by (E, 3) `steps`.
+
+    Returns their (N, 3) indices and (N, E) neighbours, -1 where a step ends on no such cell.
+    """
+    reach = int(np.abs(steps).max())
+    padded = np.pad(passable, reach)
+    flat = np.flatnonzero(padded)
+    numbers = np.full(padded.size, -1, np.int32)
+    numbers[flat] = np.arange(len(flat))
+    return np.argwhere(passable), numbers[flat[:, None] + steps @ padded.strides]

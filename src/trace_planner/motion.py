@@ -1,0 +1,176 @@
+"""Motion models: how controls move each kind of robot, differentiably.
+
+A control is the step from one waypoint to the next, in the model's own coordinates.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from trace_core.arrays import Array
+from trace_core.camera import Camera
+from trace_core.robots.base import Robot
+from trace_core.robots.free import FreeCamera
+from trace_core.robots.go2 import Go2
+from trace_core.trajectory import Plan
+from trace_planner.fields import tensor
+from trace_planner.optimiser import Rollout
+from trace_planner.roadmaps.base import Roadmap
+from trace_planner.roadmaps.lattices import FlyingLattice, WalkingLattice
+from trace_planner.roadmaps.sampled import SampledRoadmap
+
+MAX_PITCH = 1.2
+#: Units per second that stand in for a coordinate on which the robot spends no time.
+_UNLIMITED = math.pi
+
+
+class Motion:
+    """Every coordinate of the state moves on its own, as an arm's joints do.
+
+    It serves any `Robot` that has no model of its own. The top speeds are read off the robot's
+    timing of a long move along each coordinate.
+
+    Attributes:
+        speeds: (C,) the most that each control may be, per second.
+        pace: (D,) seconds of travel per unit of each coordinate; 0 for one that only aims.
+        wander: (C,) how far, in shares of `speeds`, a start may stray from its route.
+        angles: the coordinates of the state that are angles.
+    """
+
+    angles = slice(None)
+
+    def __init__(self, robot: Robot) -> None:
+        self.robot = robot
+        size = len(robot.state_names)
+        lines = np.linspace(0, 20, 401)[:, None] * np.eye(size)[:, None]
+        seconds = np.array([robot.times(line)[-1] for line in lines])
+        self.speeds = np.where(seconds > 1e-6, 20 / np.maximum(seconds, 1e-6), _UNLIMITED)
+        self.pace = 1 / self.speeds
+        self.wander = np.full(size, 0.5)
+
+    def integrate(self, state: Tensor, steps: Tensor) -> Tensor:
+        """(B, N, D) states after each of (B, N, C) steps from a (D,) state."""
+        return state + steps.cumsum(1)
+
+    def steps(self, states: Array) -> Array:
+        """(..., N - 1, C) controls that follow (..., N, D) states, as closely as the model can."""
+        return np.diff(states, axis=-2)
+
+    def bounded(self, shares: Tensor) -> Tensor:
+        """(..., C) shares of `speeds`, reduced to what the robot can do at once."""
+        return shares.clamp(-1, 1)
+
+    def margins(self, states: Tensor) -> Tensor:
+        """(..., M) limits of the model, beyond the robot's own. Negative is a violation."""
+        return states[..., :0]
+
+    def within_limits(self, states: Array) -> Array:
+        """(..., D) states, brought inside `margins`."""
+        return states
+
+    def sight(self, states: Array, camera: Camera, count: int, rng: np.random.Generator) -> Array:
+        """(N, count, 3) random unit rays along which the camera can look from (N, D) places."""
+        across = (_scattered(len(states), count, rng) * 2 - 1) * camera.half_extent
+        rays = np.concatenate([across, np.ones((*across.shape[:2], 1))], axis=-1)
+        rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
+        return rays @ self.robot.place(states).rotation.swapaxes(-1, -2)
+
+    def roadmap(self) -> Roadmap:
+        """A new graph of the states that this robot can reach."""
+        return SampledRoadmap(self.robot, self.pace)
+
+    def roll_out(self, state: Tensor, steps: Tensor, stride: int) -> Rollout:
+        """Where (B, K, C) steps lead from a (D,) state, with `stride` states to each step."""
+        return Rollout(self.robot, self._states(state, steps, stride), stride)
+
+    def plan(self, state: Array, steps: Tensor, costs: dict[str, float]) -> Plan:
+        """(K, C) steps from a (D,) state as a plan, with a view at every waypoint."""
+        states = self._states(torch.tensor(state), steps[None].double(), 1)[0].numpy()
+        return Plan(np.vstack([state, self.within_limits(states[1:])]), costs=costs)
+
+    def _states(self, state: Tensor, steps: Tensor, stride: int) -> Tensor:
+        if stride > 1:
+            steps = (steps / stride)[:, :, None].expand(-1, -1, stride, -1).flatten(1, 2)
+        return torch.cat([state.expand(len(steps), 1, -1), self.integrate(state, steps)], 1)
+
+
+class Flying(Motion):
+    """The free camera: steps in x, y, z, yaw and pitch."""
+
+    angles = slice(3, 5)
+
+    def __init__(self, robot: Robot) -> None:
+        super().__init__(robot)
+        self.pace[3:] = 0
+        self.wander = np.array([0.1, 0.1, 0.1, 1.5, 1.0])
+        self._together = tensor(np.equal.outer(self.pace > 0, self.pace > 0))
+
+    def bounded(self, shares: Tensor) -> Tensor:
+        """Moving and turning overlap, and each has one limit in all directions."""
+        return shares * (shares.square() @ self._together).clamp(min=1).rsqrt()
+
+    def margins(self, states: Tensor) -> Tensor:
+        return MAX_PITCH - states[..., 4:].abs()
+
+    def within_limits(self, states: Array) -> Array:
+        return np.concatenate([states[..., :4], states[..., 4:].clip(-MAX_PITCH, MAX_PITCH)], -1)
+
+    def sight(self, states: Array, camera: Camera, count: int, rng: np.random.Generator) -> Array:
+        """All round, since turning costs a flying camera no travel."""
+        around, up = np.moveaxis(_scattered(len(states), count, rng), -1, 0)
+        yaw, height = 2 * np.pi * around, 2 * up - 1
+        level = np.sqrt(1 - height**2)
+        return np.stack([level * np.cos(yaw), level * np.sin(yaw), height], axis=-1)
+
+    def roadmap(self) -> Roadmap:
+        return FlyingLattice(self.robot, self.pace)
+
+
+class Walking(Motion):
+    """The Go2: steps forward and in yaw. It walks along arcs, and turns on the spot."""
+
+    angles = slice(2, 3)
+    _ARC_PIECES = 6
+
+    def __init__(self, robot: Robot) -> None:
+        super().__init__(robot)
+        self.speeds = self.speeds[1:]
+        self.wander = np.array([0.2, 0.7])
+
+    def integrate(self, state: Tensor, steps: Tensor) -> Tensor:
+        forward, turn = steps.unbind(-1)
+        heading = state[2] + turn.cumsum(1) - turn / 2
+        forward = forward.abs()
+        moves = torch.stack([forward * heading.cos(), forward * heading.sin(), turn], -1)
+        return state + moves.cumsum(1)
+
+    def steps(self, states: Array) -> Array:
+        x, y, turn = np.moveaxis(np.diff(states, axis=-2), -1, 0)
+        return np.stack([np.hypot(x, y), turn], axis=-1)
+
+    def roadmap(self) -> Roadmap:
+        return WalkingLattice(self.robot, self.pace)
+
+    def plan(self, state: Array, steps: Tensor, costs: dict[str, float]) -> Plan:
+        """The arcs in short pieces, so that the body faces the way that it walks."""
+        states = self._states(torch.tensor(state), steps[None].double(), self._ARC_PIECES)[0]
+        return Plan(states.numpy(), np.arange(len(states)) % self._ARC_PIECES == 0, costs)
+
+
+#: The model of each kind of robot, and of its subclasses.
+MOTIONS: dict[type, type[Motion]] = {Robot: Motion, FreeCamera: Flying, Go2: Walking}
+
+
+def motion_of(robot: Robot) -> Motion:
+    """The model in `MOTIONS` for the robot's own class, or else for its nearest ancestor."""
+    return next(MOTIONS[kind] for kind in type(robot).__mro__ if kind in MOTIONS)(robot)
+
+
+def _scattered(sets: int, count: int, rng: np.random.Generator) -> Array:
+    """(sets, count, 2) points that cover the unit square evenly: shifted Fibonacci lattices."""
+    lattice = np.outer(np.arange(count), (2 / (1 + math.sqrt(5)), 1 / count))
+    return (lattice + rng.random((sets, 1, 2))) % 1

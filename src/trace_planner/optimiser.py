@@ -1,0 +1,105 @@
+"""The one trajectory optimiser: Adam on a batch of control sequences, against a sum of terms."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+import torch
+from torch import Tensor
+
+from trace_core.robots.base import Robot
+
+_T = TypeVar("_T")
+_MOMENTUM, _MEMORY, _EPSILON = 0.9, 0.999, 1e-8
+_MAX_GRADIENT_NORM = 10.0
+_RATE_DECAY = 0.97
+
+
+class Rollout:
+    """Where a batch of B trajectories of K waypoints puts the robot, in the world frame.
+
+    It is made from (B, K * stride + 1, D) `states`, the current one first.
+
+    Attributes:
+        states, spheres: (B, N, D) and (B, N, S, 3) all along the way, without the current state.
+        corners: (B, K + 1, D) the current state and the waypoints.
+        path: (B, K + 1, 3) the camera's centre at those.
+        position, rotation: (B, K, 3) and (B, K, 3, 3) the camera's pose at the waypoints.
+    """
+
+    def __init__(self, robot: Robot, states: Tensor, stride: int) -> None:
+        position, rotation, spheres = robot.place(states, torch)
+        self.states, self.spheres = states[:, 1:], spheres[:, 1:]
+        self.corners, self.path = states[:, ::stride], position[:, ::stride]
+        self.position, self.rotation = self.path[:, 1:], rotation[:, stride::stride]
+        self._shared: dict[Callable[[Rollout], Any], Any] = {}
+
+    def shared(self, compute: Callable[[Rollout], _T]) -> _T:
+        """`compute(self)`, worked out once however many terms ask for it."""
+        if compute not in self._shared:
+            self._shared[compute] = compute(self)
+        return self._shared[compute]
+
+
+class Term(ABC):
+    """One part of the cost."""
+
+    @abstractmethod
+    def __call__(self, rollout: Rollout) -> Tensor:
+        """(B,) unweighted costs."""
+
+
+#: Terms by the name under which they are logged, each with its weight.
+Terms: TypeAlias = Mapping[str, tuple[float, Term]]
+
+
+class Objective(NamedTuple):
+    """The cost of (B, K, C) controls."""
+
+    roll_out: Callable[[Tensor], Rollout]
+    terms: Terms
+
+    def costs(self, controls: Tensor) -> dict[str, Tensor]:
+        """Each term's (B,) weighted costs. Terms without weight are left out."""
+        rollout = self.roll_out(controls)
+        return {
+            name: weight * term(rollout) for name, (weight, term) in self.terms.items() if weight
+        }
+
+    def __call__(self, controls: Tensor) -> Tensor:
+        """(B,) total costs."""
+        return torch.stack(list(self.costs(controls).values())).sum(0)
+
+
+@torch.enable_grad()
+def minimise(
+    objective: Callable[[Tensor], Tensor], controls: Tensor, iterations: int, rate: float
+) -> Tensor:
+    """Improve (B, K, C) controls, each of the B on its own, from a first step of `rate`.
+
+    Each result is the iterate one step after the cheapest that was evaluated. A non-finite cost
+    or gradient ends the search. torch.optim is not used: importing it takes seconds, and it
+    cannot clip the members of a batch separately.
+    """
+    best = controls
+    lowest = torch.full((len(controls),), torch.inf)
+    mean, variance = torch.zeros_like(controls), torch.zeros_like(controls)
+    for step in range(1, iterations + 1):
+        variable = controls.detach().requires_grad_()
+        cost = objective(variable)
+        (gradient,) = torch.autograd.grad(cost.sum(), variable)
+        cost = cost.detach()
+        norm = torch.linalg.vector_norm(gradient, dim=(1, 2), keepdim=True)
+        if not torch.isfinite(cost.sum() + norm.sum()):
+            break
+        gradient = gradient * (_MAX_GRADIENT_NORM / norm).clamp(max=1)
+        mean.lerp_(gradient, 1 - _MOMENTUM)
+        variance.lerp_(gradient.square(), 1 - _MEMORY)
+        spread = (variance / (1 - _MEMORY**step)).sqrt_().add_(_EPSILON)
+        size = rate * _RATE_DECAY ** (step - 1) / (1 - _MOMENTUM**step)
+        controls = controls.addcdiv(mean, spread, value=-size)
+        best = torch.where((cost < lowest)[:, None, None], controls, best)
+        lowest = torch.minimum(cost, lowest)
+    return best

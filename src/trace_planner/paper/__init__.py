@@ -1,0 +1,1 @@
+"""TRACE as published, and its two ablations."""

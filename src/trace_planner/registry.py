@@ -1,0 +1,69 @@
+"""Planners by name: the built-in ones, and those that other packages register.
+
+A package registers a planner under the entry-point group `trace_recon.planners`. The entry point
+is a callable like `make_planner`: (settings, robot, camera, seed) -> Planner.
+"""
+
+from __future__ import annotations
+
+from importlib.metadata import entry_points
+from typing import TYPE_CHECKING
+
+from trace_core.errors import InputError
+from trace_planner.baselines.settings import NAMES as _BASELINES
+from trace_planner.settings import PlannerSettings
+
+if TYPE_CHECKING:
+    from trace_core.camera import Camera
+    from trace_core.robots.base import Robot
+    from trace_core.snapshot import Planner
+
+ENTRY_POINTS = "trace_recon.planners"
+
+#: The published planner and its ablations, each with the settings that it overrides.
+_PAPER_FAMILY: dict[str, dict[str, float]] = {
+    "trace-paper": {},
+    "kernel-es": {"depletion": 0.0},
+    "kernel-es-nogaze": {"depletion": 0.0, "gaze_weight": 0.0},
+}
+
+
+def planner_names() -> list[str]:
+    """Every name that `make_planner` accepts. A registered name cannot replace a built-in one."""
+    built_in = ["trace", *_PAPER_FAMILY, *_BASELINES]
+    return built_in + sorted(entry_points(group=ENTRY_POINTS).names - set(built_in))
+
+
+def make_planner(settings: PlannerSettings, robot: Robot, camera: Camera, seed: int) -> Planner:
+    """The planner called `settings.name`. Only its own libraries are imported."""
+    planner = _build(settings, robot, camera, seed)
+    if settings.start_up:
+        from trace_planner.start_up import WithStartUp
+
+        return WithStartUp(planner, robot)
+    return planner
+
+
+def _build(settings: PlannerSettings, robot: Robot, camera: Camera, seed: int) -> Planner:
+    name = settings.name
+    if name == "trace":
+        from trace_planner.trace.planner import TracePlanner
+
+        return TracePlanner(settings.trace, robot, camera, seed)
+    if name in _PAPER_FAMILY:
+        from trace_planner.paper.planner import PaperPlanner
+
+        return PaperPlanner(settings.paper.model_copy(update=_PAPER_FAMILY[name]), robot, seed)
+    if name in _BASELINES:
+        from trace_planner.baselines import catalogue
+
+        return catalogue.build(name, settings.baselines, robot, camera, seed)
+    for entry in entry_points(group=ENTRY_POINTS, name=name):
+        try:
+            factory = entry.load()
+        except (ImportError, AttributeError) as error:
+            raise InputError(
+                f"planner {name!r} is registered as {entry.value}, which cannot be loaded: {error}"
+            ) from error
+        return factory(settings, robot, camera, seed)
+    raise InputError(f"unknown planner {name!r}; choose one of {', '.join(planner_names())}")

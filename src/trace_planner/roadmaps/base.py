@@ -1,0 +1,114 @@
+"""What every roadmap offers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from trace_core import poses
+from trace_core.arrays import Array, State
+from trace_core.robots.base import Robot
+from trace_core.space import DistanceField, Space
+from trace_planner.graph import Routes
+
+#: The robot joins the graph at this many of the nearest nodes, where it can get to them.
+_ENTRANCES = 48
+#: How many refusals are remembered, and how many times as dear travel is near one.
+_SNAGS, _SNAG_COST = 16, 12.0
+_SNAG_SECONDS = 0.3
+
+
+class Graph(NamedTuple):
+    """N safe states and up to E edges from each."""
+
+    states: Array  #: (N, D)
+    neighbours: Array  #: (N, E), -1 for no edge
+    seconds: Array  #: (N, E) travel time, made longer where the way is tight
+
+
+class Reach(NamedTuple):
+    """Where the robot can go from its present state, which is the last node."""
+
+    states: Array  #: (N, D) nodes
+    routes: Routes
+    periodic: tuple[int, ...]
+
+    @property
+    def seconds(self) -> Array:
+        """(N,) travel times, infinite for the nodes that cannot be reached."""
+        return self.routes.cost
+
+    def route(self, node: int) -> Array:
+        """(P, D) states from the present one to a node, with angles unwrapped."""
+        states = self.states[self.routes.path(node)]
+        states[:, self.periodic] = np.unwrap(states[:, self.periodic], axis=0)
+        return states
+
+
+class Roadmap(ABC):
+    """A graph over one robot's states. `pace` is (D,) seconds per unit of each coordinate."""
+
+    def __init__(self, robot: Robot, pace: Array) -> None:
+        self.robot = robot
+        self.pace = pace
+        self._snags = np.zeros((0, len(pace)))
+
+    @abstractmethod
+    def _graph(
+        self, space: Space, field: DistanceField, state: Array, rng: np.random.Generator
+    ) -> Graph:
+        """The graph as it is now. `field` covers the robot's surroundings."""
+
+    def search(
+        self, space: Space, field: DistanceField, state: Array, rng: np.random.Generator
+    ) -> Reach:
+        """The quickest way to every node from a (D,) state, around which `field` is valid."""
+        states, neighbours, seconds = self._graph(space, field, state, rng)
+        states = np.where(self.pace > 0, states, state)
+        for snag in self._snags:
+            seconds[self.seconds_between(states, snag) < _SNAG_SECONDS] *= _SNAG_COST
+
+        away = self.seconds_between(states, state)
+        near = np.argsort(away, kind="stable")[:_ENTRANCES]
+        ways = state + np.linspace(0, 1, 7)[:, None] * self.offsets(states[near], state)[:, None]
+        near = near[passes(self.margins(field, ways)).all(1)][: neighbours.shape[1]]
+        spare = (0, neighbours.shape[1] - len(near))
+        neighbours = np.vstack([neighbours, np.pad(near, spare, constant_values=-1)])
+        seconds = np.vstack([seconds, np.pad(away[near] + 1e-6, spare)])
+        routes = Routes.search(neighbours, seconds, len(states))
+        return Reach(np.vstack([states, state]), routes, self.robot.periodic)
+
+    def avoid(self, state: Array) -> None:
+        """Prefer routes that keep away from a (D,) state at which the robot could not pass."""
+        self._snags = np.vstack([self._snags, state])[-_SNAGS:]
+
+    def offsets(self, states: Array, origin: Array) -> Array:
+        """(..., D) steps from `origin` to `states`, the short way round."""
+        offsets = states - origin
+        offsets[..., self.robot.periodic] = poses.wrap(offsets[..., self.robot.periodic])
+        return offsets
+
+    def seconds_between(self, states: Array, origin: Array) -> Array:
+        """(...) rough travel times from `origin` to (..., D) states, if nothing is in the way."""
+        return np.sqrt(self.offsets(states, origin) ** 2 @ self.pace**2)
+
+    def margins(self, field: DistanceField, states: Array) -> Array:
+        """(...) `Robot.margins` of (..., D) states, from a field that is already at hand."""
+        room = field.at(self.robot.place(states).spheres) - self.robot.radii - self.robot.clearance
+        return np.concatenate([room, self.robot.own_margins(states)], axis=-1).min(-1)
+
+    def state(self) -> State:
+        return {"snags": self._snags}
+
+    def restore(self, state: State) -> None:
+        self._snags = state["snags"]
+
+
+def passes(margins: Array) -> Array:
+    """(..., N - 1) bool: which of (..., N) margins along a way the gate accepts, after the first.
+
+    A robot that is too close to something may move, so long as it gets no closer.
+    """
+    return margins[..., 1:] >= np.minimum(np.maximum.accumulate(margins, -1)[..., :-1] - 1e-3, 2e-3)

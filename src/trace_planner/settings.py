@@ -1,0 +1,114 @@
+"""Settings of the planners."""
+
+from pydantic import Field, PositiveFloat
+
+from trace_core.settings import Group, Profiles
+from trace_planner.baselines.settings import PROFILES as _BASELINE_PROFILES
+from trace_planner.baselines.settings import BaselineSettings
+
+
+class PaperSettings(Group):
+    """`trace-paper` and its two ablations. The defaults are the published values."""
+
+    waypoints: int = Field(9, ge=1, le=100, description="Waypoints in a horizon, K.")
+    iterations: int = Field(40, ge=1, le=10_000, description="Adam iterations per horizon.")
+    rate: float = Field(0.05, gt=0, description="Adam's first step, in metres and radians.")
+    footprint_depths: tuple[PositiveFloat, ...] = Field(
+        (0.5, 1.0, 1.5, 2.0, 2.5),
+        min_length=1,
+        max_length=50,
+        description="Where the footprint samples the optical axis, in metres.",
+    )
+    footprint_sigma: float = Field(
+        0.25, gt=0, description="Width of the footprint overlap kernel, in metres."
+    )
+    attenuation: float = Field(
+        15, ge=0, description="How fast a footprint point fades outside free space, per metre."
+    )
+    depletion: float = Field(
+        0.6, ge=0, lt=1, description="Share of the information that an overlapping view takes."
+    )
+    repulsion_sigma: float = Field(
+        0.3, gt=0, description="Width of the kernel between waypoints, in metres."
+    )
+    gaze_weight: float = Field(2, ge=0, description="Weight of the gaze reward.")
+    translation_weight: float = Field(
+        5, ge=0, description="Weight of the squared steps. The paper's large scenes use 1."
+    )
+    turning_weight: float = Field(0, ge=0, description="Weight of the squared turns.")
+    hard_cut: bool = Field(
+        False,
+        description="Cut the path before an occupied voxel, as in the paper's large scenes.",
+    )
+    fine_clearance: bool = Field(
+        True,
+        description="Keep the gate's clearance as a cost. A robot with a body always does.",
+    )
+
+
+class TraceSettings(Group):
+    """`trace`, the default planner."""
+
+    waypoints: int = Field(10, ge=2, le=50, description="Waypoints, and so views, in a horizon.")
+    step_seconds: float = Field(
+        0.45, gt=0, le=10, description="Seconds of motion at full speed between waypoints."
+    )
+    starts: int = Field(6, ge=1, le=64, description="Trajectories optimised in one batch.")
+    iterations: int = Field(24, ge=0, le=1000, description="Adam iterations per horizon.")
+    targets: int = Field(
+        384, ge=16, le=10_000, description="Points that stand for the information distribution."
+    )
+    depletion: float = Field(
+        0.9, ge=0, lt=1, description="Share of a target's information that one good view takes."
+    )
+    occlusion: bool = Field(True, description="Count only targets in the line of sight.")
+    whole_frustum: bool = Field(
+        True, description="Count the whole field of view rather than the optical axis alone."
+    )
+    geodesic_weight: float = Field(
+        1.0, ge=0, description="Weight of the pull along free space to distant information."
+    )
+    refinement: float = Field(
+        0.3,
+        ge=0,
+        le=1,
+        description="Worth of a closer look at a surface seen from far, where a hole's is 1.",
+    )
+    give_up: bool = Field(True, description="Discount targets that were looked at and stayed.")
+
+
+class PlannerSettings(Group):
+    """Which planner runs, and each one's own settings."""
+
+    name: str = Field("trace", description="A built-in or registered planner.")
+    start_up: bool = Field(
+        False, description="Open with the paper's move to the centre of the first voxel."
+    )
+    trace: TraceSettings = TraceSettings()
+    paper: PaperSettings = PaperSettings()
+    baselines: BaselineSettings = BaselineSettings()
+
+
+_OWN_PROFILES: Profiles = {
+    "paper": {"planner": {"start_up": True, "paper": {"fine_clearance": False}}},
+    "go2": {"planner": {"trace": {"step_seconds": 0.6}, "paper": {"turning_weight": 0.5}}},
+    "fr3": {
+        "planner": {
+            "paper": {
+                "footprint_depths": (0.15, 0.25, 0.35, 0.45, 0.55),
+                "footprint_sigma": 0.05,
+                "attenuation": 75,
+                "repulsion_sigma": 0.06,
+                "turning_weight": 0.5,
+            }
+        }
+    },
+}
+
+PROFILES: Profiles = {
+    name: {
+        "planner": _OWN_PROFILES.get(name, {}).get("planner", {})
+        | _BASELINE_PROFILES.get(name, {}).get("planner", {})
+    }
+    for name in _OWN_PROFILES | _BASELINE_PROFILES
+}

@@ -1,0 +1,50 @@
+"""First guesses for the optimiser: along a route, with many ways of looking about."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trace_core.arrays import Array
+from trace_planner.fields import tensor
+from trace_planner.motion import Motion
+
+#: How much of one step's random turn carries over to the next.
+_PERSISTENCE = 0.75
+
+
+class Route(NamedTuple):
+    """A way through the roadmap, timed as if the robot never slowed down."""
+
+    states: Array  #: (P, D), the present one first
+    times: Array  #: (P,) seconds
+
+    @classmethod
+    def along(cls, states: Array, pace: Array) -> Route:
+        seconds = np.linalg.norm(np.diff(states, axis=0) * pace, axis=1)
+        return cls(states, np.concatenate([[0.0], np.cumsum(seconds)]))
+
+    def at(self, times: Array) -> Array:
+        """(N, D) states at (N,) seconds. The robot waits at the end."""
+        return np.column_stack([np.interp(times, self.times, axis) for axis in self.states.T])
+
+
+def variations(
+    motion: Motion, marks: Array, seconds: float, count: int, rng: np.random.Generator
+) -> Array:
+    """(B, count, K, C) controls near each of (B, K + 1, D) `marks`, `seconds` apart.
+
+    They are shares of the longest step. The first of each follows its marks, and the others
+    stray ever more.
+    """
+    longest = motion.speeds * seconds
+    following = motion.steps(marks)[:, None] / longest
+    noise = rng.normal(size=(len(marks), count, *following.shape[2:]))
+    for k in range(1, noise.shape[2]):
+        noise[:, :, k] *= np.sqrt(1 - _PERSISTENCE**2)
+        noise[:, :, k] += _PERSISTENCE * noise[:, :, k - 1]
+    boldness = np.sqrt(np.linspace(0, 1, count))[:, None, None]
+    shares = motion.bounded(tensor(following + noise * boldness * motion.wander)).flatten(0, 1)
+    states = motion.roll_out(tensor(marks[0, 0]), shares * tensor(longest), 1).corners.numpy()
+    return (motion.steps(motion.within_limits(states)) / longest).reshape(noise.shape)

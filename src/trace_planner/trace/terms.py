@@ -1,0 +1,101 @@
+"""The cost terms of `trace`."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from trace_core.arrays import Array
+from trace_planner.fields import tensor
+from trace_planner.optimiser import Rollout, Term
+from trace_planner.trace.demand import Targets
+from trace_planner.trace.rays import MIN_COSINE
+
+
+class Coverage(Term):
+    """Minus the worth of the targets that the views gain, each depleted by the other views.
+
+    Attributes:
+        visible: (B, K, T) how sure each sight line is. Gradients do not pass through it.
+        softness: radians over which a target fades at the edge of the view.
+    """
+
+    def __init__(
+        self, targets: Targets, half_extent: tuple[float, float], closest: float, depletion: float
+    ) -> None:
+        self.visible = torch.ones(())
+        self.softness = 0.05
+        self._worth, self._depletion = tensor(targets.worth), depletion
+        # The origin moves to the targets, so that float32 keeps its precision in a large scene.
+        self._origin = tensor(targets.points.mean(0))
+        points, normals = tensor(targets.points) - self._origin, tensor(targets.normals)
+        self._points, self._normals = points.T.contiguous(), normals.T.contiguous()
+        self._squares, self._heights = points.square().sum(1), (points * normals).sum(1)
+        self._any_side = (~normals.any(1)).float()
+        self._steepness = tensor(1 / (targets.useless - closest))
+        self._ceiling = tensor(targets.useless) * self._steepness
+        across, down = np.arctan(half_extent)
+        #: The inward normals of the frustum's four sides, in the camera frame.
+        self._sides = tensor(
+            np.array(
+                [(side * np.cos(across), 0, np.sin(across)) for side in (1, -1)]
+                + [(0, side * np.cos(down), np.sin(down)) for side in (1, -1)]
+            )
+        )
+
+    def __call__(self, rollout: Rollout) -> Tensor:
+        shares = self.shares(rollout.position, rollout.rotation)
+        if not self._depletion:
+            return -shares.sum(1) @ self._worth
+        left = (shares * -self._depletion).log1p().sum(1).exp()
+        return (left - 1) @ self._worth
+
+    def shares(self, position: Tensor, rotation: Tensor) -> Tensor:
+        """(B, K, T) the share of each target's worth that each camera pose alone would gain."""
+        position = position - self._origin
+        squares = position.square().sum(-1, keepdim=True) - 2 * position @ self._points
+        nearness = (squares + self._squares).clamp(min=1e-4).rsqrt()
+
+        sides = self._sides @ rotation.transpose(-1, -2)
+        inside = sides @ self._points - sides @ position[..., None]
+        left, right, top, bottom = inside.unbind(-2)
+        angle = torch.minimum(torch.minimum(left, right), torch.minimum(top, bottom)) * nearness
+        in_view = torch.sigmoid(angle / self.softness - 0.5)
+
+        cosine = (position @ self._normals - self._heights) * nearness + self._any_side
+        metres = cosine.clamp(min=MIN_COSINE).rsqrt() / nearness
+        quality = (self._ceiling - metres * self._steepness).clamp(0, 1)
+        return in_view * quality * (4 * cosine).clamp(0, 1) * self.visible
+
+
+class Geodesic(Term):
+    """Minus the information beyond the horizon, faded by the travel time that is left to it.
+
+    Each trajectory of the batch has a route to a goal with a (B,) `gain`. `marks` (B, D) are how
+    far along the routes a horizon gets, and `left` (B,) the seconds from there to the goals:
+    negative where there is time to spare.
+    """
+
+    def __init__(
+        self, gain: Array, marks: Array, left: Array, pace: Array, patience: float
+    ) -> None:
+        self._gain, self._marks, self._left = tensor(gain), tensor(marks), tensor(left)
+        self._pace, self._patience = tensor(pace), patience
+
+    def __call__(self, rollout: Rollout) -> Tensor:
+        behind = torch.linalg.vector_norm((rollout.states[:, -1] - self._marks) * self._pace, dim=1)
+        return -self._gain / (1 + (self._left + behind).relu() / self._patience)
+
+
+class Roughness(Term):
+    """The mean squared change between steps, in units of the (D,) `longest` step.
+
+    A real robot slows down at every corner.
+    """
+
+    def __init__(self, longest: Array) -> None:
+        self._longest = tensor(longest)
+
+    def __call__(self, rollout: Rollout) -> Tensor:
+        return (rollout.corners.diff(n=2, dim=1) / self._longest).square().sum(2).mean(1)
