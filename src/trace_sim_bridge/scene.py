@@ -13,6 +13,7 @@ from trace_core.mesh import Mesh
 from trace_sim_bridge.geometry import Geometry
 from trace_sim_bridge.model import Part, join
 from trace_sim_bridge.shading import Palette
+from trace_sim_bridge.zbuffer import ZBuffer
 
 
 class Scene(Geometry):
@@ -26,14 +27,18 @@ class Scene(Geometry):
     def _palette(self) -> Palette:
         return Palette.of(self._parts, self)
 
+    @cached_property
+    def _zbuffer(self) -> ZBuffer:
+        return ZBuffer(self.vertices, self.triangles)
+
     def draw(self, camera: Camera, pose: Array, color: bool = True) -> tuple[Array | None, Array]:
         """(H, W, 3) uint8 RGB if asked for, and (H, W) float32 z-depth, infinite for a miss."""
+        if not color:
+            return None, self._zbuffer.depth(camera, pose)
         rays = np.empty((camera.height, camera.width, 6), np.float32)
         to_world = pose[:3, :3] @ np.linalg.inv(camera.matrix())
         _aim(np.array(pose[:3, 3], np.float32), to_world.astype(np.float32), rays)
         hits = self.cast_rays(rays)
-        if not color:
-            return None, hits.distance
         footprint = np.empty_like(hits.distance)
         _footprints(rays, hits.distance, hits.normal, camera.fx * camera.fy, footprint)
         return self._palette.colors(hits.triangle, hits.weights, footprint), hits.distance

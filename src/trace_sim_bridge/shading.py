@@ -135,7 +135,9 @@ def _level(levels: Array, texture: int, level: int) -> tuple[int, int, int]:
 @inlined
 def _mix(attributes: Array, corners: tuple[int, int, int], w1: float, w2: float, k: int) -> float:
     first = attributes[corners[0], k]
-    return first + w1 * (attributes[corners[1], k] - first) + w2 * (attributes[corners[2], k] - first)
+    return (
+        first + w1 * (attributes[corners[1], k] - first) + w2 * (attributes[corners[2], k] - first)
+    )
 
 
 @parallel_kernel

@@ -136,4 +136,6 @@ def _sphere(count: int) -> Array:
     """(count, 3) evenly spread unit vectors."""
     index = np.arange(count) + 0.5
     z, angle = 1 - 2 * index / count, index * np.pi * (3 - np.sqrt(5))
-    return np.column_stack([np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z])
+    return np.column_stack(
+        [np.sqrt(1 - z**2) * np.cos(angle), np.sqrt(1 - z**2) * np.sin(angle), z]
+    )

@@ -14,7 +14,9 @@ from trace_core.robots.base import Robot
 from trace_core.robots.fr3 import Fr3
 from trace_core.robots.go2 import Go2
 from trace_sim_bridge import sensor, sources, starts
+from trace_sim_bridge.geometry import Geometry
 from trace_sim_bridge.layouts import cell
+from trace_sim_bridge.model import join
 from trace_sim_bridge.scene import Scene
 from trace_sim_bridge.settings import SimSettings
 
@@ -40,6 +42,7 @@ class Stage:
     """A scene, set up for one robot. Coordinates have z up."""
 
     scene: Scene  #: the true geometry, for the simulator and for scoring only
+    subject: Geometry  #: the part of it that is to be mapped: the FR3's object, or all of it
     box: Box  #: the mission's box
     start: Array  #: (D,) the robot's first state
     to_user: Array  #: (4, 4) into the coordinates of the user's input
@@ -63,10 +66,10 @@ class World(Stage):
         depth = sensor.measure(depth, self.camera, self._miss, self.settings.depth_noise, key)
         return Frame(image, depth, pose, self.camera, time)
 
-    def truth(self, pose: Array, camera: Camera | None = None) -> Frame:
+    def truth(self, pose: Array, camera: Camera | None = None, color: bool = True) -> Frame:
         """The frame without noise, through the sensor or through another camera."""
         camera = camera or self.camera
-        image, depth = self.backend.draw(camera, pose, True)
+        image, depth = self.backend.draw(camera, pose, color)
         return Frame(image, sensor.measure(depth, camera, self._miss), pose, camera)
 
     def close(self) -> None:
@@ -97,8 +100,10 @@ def open_world(
     if isinstance(robot, Fr3):
         if start is not None:
             raise InputError("--start does not apply to the FR3: the seed picks its start pose")
-        parts = cell.place(source.parts, scene, robot.settings) + cell.cell(robot.settings)
-        stage = Stage(Scene(parts), robot.workspace, robot.start_state(rng), np.eye(4), True, ())
+        parts = cell.place(source.parts, scene, robot.settings)
+        geometry, subject = Scene(parts + cell.cell(robot.settings)), Geometry(*join(parts))
+        state = robot.start_state(rng)
+        stage = Stage(geometry, subject, robot.workspace, state, np.eye(4), True, ())
     else:
         geometry = _place_of(source, scene)
         if start is not None:
@@ -151,4 +156,4 @@ def _stage(source: sources.Source, scene: Scene, robot: Robot, point: Array) -> 
     box = Box(lower, lower + np.ceil((upper - lower) / _CELL - 1e-3) * _CELL)
     rooms = tuple(Box(*(np.stack([r.lower, r.upper]) + lift * starts.UP)) for r in source.rooms)
     to_user = source.to_user @ poses.invert(shift)
-    return Stage(scene, box, start, to_user, source.path is None, rooms)
+    return Stage(scene, scene, box, start, to_user, source.path is None, rooms)

@@ -52,7 +52,9 @@ def read_gltf(path: Path) -> list[Part]:
         mesh = scene.geometry[name]
         visual, tint = mesh.visual, np.ones(3)
         if visual.kind != "texture":
-            return Part(mesh.vertices, mesh.faces, _unit(visual.vertex_colors) if visual.kind else PLAIN)
+            return Part(
+                mesh.vertices, mesh.faces, _unit(visual.vertex_colors) if visual.kind else PLAIN
+            )
         if "color" in visual.vertex_attributes:
             tint = _unit(visual.vertex_attributes["color"])
         pbr = tree["materials"][int(visual.material.name)].get("pbrMetallicRoughness", {})

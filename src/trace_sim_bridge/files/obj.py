@@ -109,7 +109,9 @@ def _read_materials(path: Path) -> dict[str, _Material]:
                     options[option[1]], rest = option[2].split(), rest[option.end() :]
                 material.scale = np.array([*options.get("s", ()), 1, 1][:2], float)
                 material.shift = np.array([*options.get("o", ()), 0, 0][:2], float)
-                material.texture = texture(rest, CLAMP if options.get("clamp") == ["on"] else REPEAT)
+                material.texture = texture(
+                    rest, CLAMP if options.get("clamp") == ["on"] else REPEAT
+                )
         except ValueError as error:
             raise InputError(f"{path}, line {number}: cannot read {word} {rest[:60]!r}") from error
     return materials

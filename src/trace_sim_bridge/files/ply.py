@@ -31,7 +31,9 @@ def read_ply(path: Path) -> list[Part]:
     vertices = _columns(vertex, ["xyz"])
     key = next((name for name in _INDICES if name in tables["face"][0]), None)
     if vertices is None or key is None:
-        raise InputError(f"{path} needs x, y and z for each vertex and vertex_indices for each face")
+        raise InputError(
+            f"{path} needs x, y and z for each vertex and vertex_indices for each face"
+        )
     faces = [table for table in tables["face"] if table[key].shape[1] >= 3]
     if not faces:
         return []

@@ -35,9 +35,13 @@ def place(parts: Sequence[Part], name: str, settings: Fr3Settings) -> list[Part]
     if (bounds.extent > room).any():
         size, limit = (" x ".join(f"{side:.3g}" for side in box) for box in (bounds.extent, room))
         millimetres = bounds.extent.max() > 10 and (bounds.extent / 1000 <= room).all()
-        advice = "Is it in millimetres? Export it in metres" if millimetres else (
-            "With --robot fr3 the scene is one object; check --up, or move fr3.object_lower and"
-            " fr3.object_upper"
+        advice = (
+            "Is it in millimetres? Export it in metres"
+            if millimetres
+            else (
+                "With --robot fr3 the scene is one object; check --up, or move fr3.object_lower and"
+                " fr3.object_upper"
+            )
         )
         raise InputError(f"{name} measures {size} m; the object's box holds {limit} m. {advice}")
     shift = (holder.lower + holder.upper - bounds.lower - bounds.upper) / 2

@@ -101,7 +101,9 @@ def bed(rng: Generator) -> Shape:
     shape = box((-0.75, 0, 0), (0.75, 0.06, 1.0), WALNUT)
     shape += box((-0.75, 0.06, 0), (0.75, 2.05, 0.28), WALNUT)
     shape += box((-0.72, 0.06, 0.26), (0.72, 2.02, 0.5), LINEN, 0.06)
-    shape += box((-0.76, 0.7, 0.27), (0.76, 2.06, 0.54), Material("check", pick(rng, ACCENTS)), 0.06)
+    shape += box(
+        (-0.76, 0.7, 0.27), (0.76, 2.06, 0.54), Material("check", pick(rng, ACCENTS)), 0.06
+    )
     for x in (-0.62, 0.06):
         shape += box((x, 0.12, 0.48), (x + 0.56, 0.5, 0.63), LINEN, 0.07)
     return shape
@@ -160,14 +162,24 @@ def keepsake(rng: Generator) -> Shape:
     art = [Material("painting", tile=None, variant=int(v)) for v in rng.permutation(5)[:2]]
     half, top = rng.uniform(0.075, 0.09), rng.uniform(0.05, 0.07)
     shape = box((-half, -0.055, 0), (half, 0.055, top), art[0])
-    jar = [(0, 0), (0.028, 0), (0.043, 0.03), (0.043, 0.07), (0.018, 0.11), (0.022, 0.13), (0, 0.13)]
+    jar = [
+        (0, 0),
+        (0.028, 0),
+        (0.043, 0.03),
+        (0.043, 0.07),
+        (0.018, 0.11),
+        (0.022, 0.13),
+        (0, 0.13),
+    ]
     shape += turned((-0.03, 0, top), jar, art[1], 24)
     shape += ball((0.045, 0.01, top + 0.025), 0.026, Material("check", pick(rng, ACCENTS), 0.25))
     return placed(shape, (0, 0, 0), rng.uniform(0, 2 * np.pi))
 
 
 def _legs(width: float, depth: float, height: float, material: Material) -> Shape:
-    corners = [(x, y, 0) for x in (0.04 - width / 2, width / 2 - 0.04) for y in (0.04, depth - 0.04)]
+    corners = [
+        (x, y, 0) for x in (0.04 - width / 2, width / 2 - 0.04) for y in (0.04, depth - 0.04)
+    ]
     return [patch for foot in corners for patch in rod(foot, _LEG / 2, height, material)]
 
 
@@ -189,7 +201,9 @@ def _cabinet(width: float, depth: float, bottom: float, top: float, material: Ma
     for x in np.arange(doors) * width / doors - width / 2:
         right, middle = x + width / doors - 0.012, (bottom + top) / 2
         shape += box((x + 0.012, depth - 0.02, bottom + 0.03), (right, depth, top - 0.03), material)
-        shape += box((right - 0.06, depth, middle), (right - 0.04, depth + 0.02, middle + 0.12), STEEL)
+        shape += box(
+            (right - 0.06, depth, middle), (right - 0.04, depth + 0.02, middle + 0.12), STEEL
+        )
     return shape
 
 

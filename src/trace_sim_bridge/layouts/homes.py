@@ -84,7 +84,9 @@ def _door(a: Box, b: Box, rng: Generator) -> Door | None:
     return Door(axis, centre)
 
 
-def _furnished(rooms: list[Box], doors: list[Door], uses: list[list[Piece]], rng: Generator) -> Home:
+def _furnished(
+    rooms: list[Box], doors: list[Door], uses: list[list[Piece]], rng: Generator
+) -> Home:
     middle = (rooms[0].lower + rooms[0].upper) / 2
     start_area = Box.around(middle, np.array([0.9, 0.9, _HEIGHT / 2]))
     shape: Shape = [patch for door in doors for patch in door.frame()]

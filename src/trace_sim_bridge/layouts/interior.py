@@ -90,7 +90,9 @@ def furnish(
 def _wall(room: Box, axis: int, side: int, doors: Sequence[Door], finish: Material) -> Shape:
     """The wall that faces `side` along `axis`, with its skirting board."""
     along, plane = 1 - axis, (room.lower if side > 0 else room.upper)[axis]
-    middles = [d.centre[along] for d in doors if d.axis == axis and abs(d.centre[axis] - plane) < WALL]
+    middles = [
+        d.centre[along] for d in doors if d.axis == axis and abs(d.centre[axis] - plane) < WALL
+    ]
     jambs = [middle + half * (DOOR_WIDTH / 2 + 0.03) for middle in middles for half in (-1, 1)]
     edges = sorted([room.lower[along], *jambs, room.upper[along]])
     shape: Shape = []

@@ -88,7 +88,11 @@ def turned(
     slope /= np.linalg.norm(slope, axis=1, keepdims=True)
     normals = slope[:, 1, None, None] * outward - slope[:, 0, None, None] * up
     run = np.cumsum(np.linalg.norm(np.diff(outline, axis=0, prepend=outline[:1]), axis=1))[:, None]
-    spans = (angle[-1], run.max()) if material.tile is None else (material.tile / radius.max(), material.tile)
+    spans = (
+        (angle[-1], run.max())
+        if material.tile is None
+        else (material.tile / radius.max(), material.tile)
+    )
     uv = np.stack(np.broadcast_arrays(angle / spans[0], 1 - run / spans[1]), -1)
     return [Patch(points, normals, uv, material)]
 
