@@ -1,0 +1,27 @@
+# Each target installs what it needs into .venv: see scripts/setup.sh.
+PYTHON ?= python3
+VENV ?= .venv
+export PYTHON VENV
+BIN := $(VENV)/bin
+
+# One thread in each worker, as the tests' images are too small to share out.
+ONE_THREAD := NUMBA_NUM_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: demo test lint setup
+
+demo:
+	@scripts/setup.sh
+	$(BIN)/trace-recon run room --budget 60 --size 256x256 --views 30 \
+		--out runs/demo-$$(date +%Y%m%d-%H%M%S)
+
+test: setup
+	$(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+setup:
+	@scripts/setup.sh all
