@@ -1,0 +1,3 @@
+from trace_mission.cli import main
+
+main()

@@ -1,0 +1,275 @@
+"""The command line. Each command imports what it needs, so that `--help` answers at once."""
+
+import logging
+import signal
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import typer
+from typer import Argument, Option
+
+from trace_core.errors import InputError, TraceError
+from trace_mission import options
+from trace_mission.bench.command import bench
+from trace_mission.options import say
+from trace_mission.runtime import ensure_kernel_cache, set_threads
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Run = Annotated[Path, Argument(metavar="RUN", help="A run folder.")]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"trace-recon {version('trace-recon')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    _: Annotated[bool, Option("--version", callback=_print_version, help="Show it.")] = False,
+) -> None:
+    """Explore an unknown place with an RGB-D camera, and return a surfel map and a mesh."""
+
+
+@app.command()
+def run(
+    out: options.Out,
+    scene: Annotated[
+        str | None,
+        Argument(help="A mesh file, or room, flat or tabletop; NAME:SEED for another layout."),
+    ] = None,
+    robot: Annotated[str | None, Option(metavar="free|go2|fr3", help="[default: free]")] = None,
+    planner: Annotated[str | None, Option(metavar="NAME", help="[default: trace]")] = None,
+    preset: Annotated[
+        str | None, Option(metavar="default|paper", help="paper: the published method.")
+    ] = None,
+    seed: options.Seed = None,
+    budget: options.Budget = None,
+    horizons: Annotated[
+        int | None, Option(metavar="N", help="Without --budget, this lifts the time limit.")
+    ] = None,
+    clock: options.Clock = None,
+    start: Annotated[
+        str | None, Option(metavar="X,Y,Z", help="The camera, or the floor under the Go2.")
+    ] = None,
+    up: Annotated[str | None, Option(metavar="y|z", help="[default: y for glTF, else z]")] = None,
+    size: options.Size = None,
+    views: options.Views = None,
+    resume: options.Resume = False,
+    view: Annotated[bool, Option("--view", help="Watch in Rerun, or record for it.")] = False,
+    config: options.Config = None,
+    assignments: options.Assignments = None,
+    threads: options.Threads = None,
+) -> None:
+    """Explore a mesh file or a built-in scene in simulation."""
+    flags = {
+        "mission.scene": scene,
+        "mission.robot": robot,
+        "mission.preset": preset,
+        "mission.seed": seed,
+        "mission.budget": budget,
+        "mission.horizons": horizons,
+        "mission.clock": clock,
+        "mission.start": start,
+        "mission.up": up,
+        "planner.name": planner,
+        "evaluation.views": views,
+        **options.size_flags(size),
+    }
+    settings = _settings(config, flags, assignments, out if resume else None)
+    from trace_mission.mission import run_mission
+    from trace_mission.progress import showing_progress
+
+    _limit_open3d(threads)
+    with showing_progress() as progress:
+        metrics = run_mission(settings, out, resume=resume, view=view, progress=progress)
+    _print_results(metrics, out)
+
+
+@app.command("map")
+def map_(
+    source: Annotated[Path, Argument(help="A folder of posed RGB-D images, or a ROS bag.")],
+    out: options.Out,
+    intrinsics: options.Intrinsics = None,
+    depth_scale: Annotated[
+        float | None, Option(metavar="UNITS_PER_METRE", help="1000 for millimetres.")
+    ] = None,
+    holdout: Annotated[
+        int | None, Option(metavar="N", help="Score on every Nth frame, and do not map it.")
+    ] = None,
+    budget: options.Budget = None,
+    clock: options.Clock = None,
+    seed: options.Seed = None,
+    resume: options.Resume = False,
+    config: options.Config = None,
+    assignments: options.Assignments = None,
+    threads: options.Threads = None,
+) -> None:
+    """Build a map from a recorded folder or bag."""
+    flags = {
+        "recording.intrinsics": intrinsics,
+        "recording.depth_scale": depth_scale,
+        "recording.holdout": holdout,
+        "mission.budget": budget,
+        "mission.clock": clock,
+        "mission.seed": seed,
+    }
+    settings = _settings(config, flags, assignments, out if resume else None, real=True)
+    from trace_mission.progress import showing_progress
+    from trace_mission.recordings.mapping import map_recording
+
+    _limit_open3d(threads)
+    with showing_progress() as progress:
+        metrics = map_recording(source, out, settings, resume=resume, progress=progress)
+    _print_results(metrics, out)
+
+
+@app.command()
+def render(
+    source: Annotated[Path, Argument(metavar="MAP", help="A run folder or a splat PLY.")],
+    poses: Annotated[Path, Option(metavar="FILE", help="TUM lines: time x y z qx qy qz qw.")],
+    out: options.Out,
+    size: options.Size = None,
+    intrinsics: options.Intrinsics = None,
+    config: options.Config = None,
+    assignments: options.Assignments = None,
+    threads: options.Threads = None,
+) -> None:
+    """Render colour and depth images of a map. The camera defaults to the run's."""
+    from trace_mission.rendering import choose_camera, render_files
+
+    settings = _settings(config, {"recording.intrinsics": intrinsics}, assignments, source)
+    camera = choose_camera(settings, *options.size_flags(size).values())
+    say(f"Wrote {render_files(source, poses, camera, out)} views to {out}")
+
+
+@app.command("eval")
+def eval_(
+    folder: Run,
+    views: options.Views = None,
+    config: options.Config = None,
+    assignments: options.Assignments = None,
+    threads: options.Threads = None,
+) -> None:
+    """Score a simulated run again, and update its metrics and report."""
+    from trace_mission.scoring import rescore
+
+    settings = _settings(config, {"evaluation.views": views}, assignments, folder)
+    _limit_open3d(threads)
+    _print_results(rescore(folder, settings), folder)
+
+
+@app.command()
+def export(
+    folder: Run,
+    out: options.Out,
+    format: Annotated[str, Option(metavar="nerfstudio", help="The layout.")] = "nerfstudio",
+    threads: options.Threads = None,
+) -> None:
+    """Write a run's keyframes and poses for other tools."""
+    from trace_mission.recordings.export import export_run
+
+    export_run(folder, out, format)
+    say(f"Wrote {out}")
+
+
+app.command()(bench)
+
+
+@app.command()
+def launch(
+    name: Annotated[str, Argument(metavar="sim|go2|fr3|replay")],
+    arguments: Annotated[list[str] | None, Argument(metavar="[NAME:=VALUE]...")] = None,
+    config: options.Config = None,
+    assignments: options.Assignments = None,
+    threads: options.Threads = None,
+) -> None:
+    """Start a launch file's ROS nodes, where ros2 launch is absent."""
+    from trace_mission.ros.launcher import launch
+
+    given = [*(arguments or []), *([f"config:={config}"] if config else [])]
+    raise typer.Exit(launch(name, given, options.overrides({}, assignments)))
+
+
+@app.command()
+def doctor(
+    config: options.Config = None,
+    assignments: options.Assignments = None,
+    threads: options.Threads = None,
+) -> None:
+    """Say what is installed, which back end runs, and what to do about the rest."""
+    from trace_mission.doctor import examine
+
+    broken = False
+    for finding in examine(_settings(config, {}, assignments)):
+        say(f"{finding.state:<8}{finding.topic:<12}{finding.detail}")
+        broken |= finding.state == "broken"
+    raise typer.Exit(int(broken))
+
+
+def _settings(
+    config: Path | None,
+    flags: dict[str, Any],
+    assignments: list[str] | None,
+    earlier: Path | None = None,
+    real: bool = False,
+) -> Any:
+    """The command's settings, on top of those of the run in the folder `earlier`, if any."""
+    from trace_mission.config import load_settings
+    from trace_mission.run_folder import RunFolder
+
+    base = None
+    if earlier and (folder := RunFolder(earlier)).config.is_file():
+        folder.check_format()
+        base = folder.config
+    return load_settings(config, options.overrides(flags, assignments), real=real, base=base)
+
+
+def _limit_open3d(threads: int | None) -> None:
+    """Open3D takes its number of threads only once it is imported."""
+    import open3d  # noqa: F401
+
+    set_threads(threads)
+
+
+def _print_results(metrics: dict[str, Any], folder: Path) -> None:
+    figures = {
+        "psnr": "PSNR {:.2f} dB",
+        "ssim": "SSIM {:.3f}",
+        "depth_l1_m": "depth error {:.4f} m",
+        "completion": "completion {:.1%}",
+        "path_m": "path {:.1f} m",
+        "collisions": "{} collisions",
+        "surfels": "{:,} surfels",
+    }
+    say(f"Stopped after {metrics['seconds']['mission']:.1f} s: {metrics['stop_reason']}.")
+    say(", ".join(form.format(metrics[k]) for k, form in figures.items() if metrics[k] is not None))
+    say(f"Results are in {folder.absolute()}: open report.html, splats.ply or mesh.ply.")
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    say(f"trace-recon: {message}", error=True)
+    sys.exit(code)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0 on success, 2 on bad input and 1 on a fault."""
+    logging.basicConfig(format="%(message)s")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    ensure_kernel_cache()
+    try:
+        app(arguments, prog_name="trace-recon")
+    except TraceError as error:
+        _fail(str(error), 2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        _fail(f"{error.filename or 'system error'}: {error.strerror or error}", 1)
+    except MemoryError:
+        _fail("out of memory", 1)

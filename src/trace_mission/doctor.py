@@ -1,0 +1,122 @@
+"""What is installed, which back end runs, and what to do about the rest."""
+
+import importlib
+import os
+import platform
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
+from typing import Literal, NamedTuple
+
+import psutil
+
+from trace_mission.runtime import usable_cores
+from trace_mission.settings import Settings
+
+_SYSTEM = "apt-get install libusb-1.0-0 libgl1 libegl1 libgomp1"
+_REQUIRED = {
+    "torch": "pip install .",
+    "numba": "pip install .",
+    "open3d": f"{_SYSTEM}, and pip install .",
+    "cv2": "pip install .",
+}
+#: Each extra's module, and what it is for.
+_EXTRAS = {
+    "ros": ("rclpy", "the ROS nodes"),
+    "go2": ("unitree_sdk2py.go2.sport.sport_client", "the Go2's driver"),
+    "fr3": ("franky", "the FR3's driver"),
+    "gpu": ("gsplat", "training on a GPU"),
+    "view": ("rerun", "--view"),
+    "bench": ("distributed", "sweeps"),
+    "lpips": ("lpips", "the LPIPS score"),
+}
+
+
+class Finding(NamedTuple):
+    state: Literal["ok", "absent", "broken"]
+    topic: str
+    detail: str
+
+
+def examine(settings: Settings) -> Iterator[Finding]:
+    """Findings, as they are made. `broken` means that a mission with these settings would fail."""
+    python = f"Python {platform.python_version()} at {sys.executable}"
+    yield Finding("ok", "trace-recon", f"{version('trace-recon')}, {python}")
+    required = [_import_required(module, remedy) for module, remedy in _REQUIRED.items()]
+    yield from required
+    if all(finding.state == "ok" for finding in required):
+        yield _attempt("processor", _processor)
+        yield _attempt("kernels", _kernel_cache)
+        yield _attempt("backend", lambda: _backend(settings))
+        yield _habitat(settings)
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        yield from pool.map(_import_extra, _EXTRAS)
+
+
+def _import_required(module: str, remedy: str) -> Finding:
+    try:
+        return Finding("ok", module, importlib.import_module(module).__version__)
+    except (ImportError, OSError) as error:
+        return Finding("broken", module, f"{error}. Run: make setup (or {remedy})")
+
+
+def _import_extra(extra: str) -> Finding:
+    """Tried in a process of its own, since a broken native library can crash its importer."""
+    module, purpose = _EXTRAS[extra]
+    trial = subprocess.run(
+        [sys.executable, "-c", f"import {module}"], capture_output=True, text=True
+    )
+    if trial.returncode == 0:
+        return Finding("ok", extra, f"installed, for {purpose}")
+    cause = (trial.stderr.strip().splitlines() or [f"exit {trial.returncode}"])[-1]
+    remedy = "make setup" if extra == "go2" else f'pip install ".[{extra}]"'
+    return Finding("absent", extra, f"{cause}. For {purpose}, run in the checkout: {remedy}")
+
+
+def _attempt(topic: str, check: Callable[[], str]) -> Finding:
+    try:
+        return Finding("ok", topic, check())
+    except Exception as error:  # A failed check is a finding, and the others must still run.
+        return Finding("broken", topic, str(error))
+
+
+def _processor() -> str:
+    import numba
+    from llvmlite import binding
+
+    features = binding.get_host_cpu_features()
+    widest = next((name for name in ("avx512f", "avx2", "neon") if features.get(name)), "no AVX2")
+    return (
+        f"{binding.get_host_cpu_name()} ({widest}), {numba.config.NUMBA_NUM_THREADS} threads on "
+        f"{usable_cores()} cores, {psutil.virtual_memory().available / 1e9:.1f} GB free"
+    )
+
+
+def _kernel_cache() -> str:
+    from trace_core import space
+
+    folder = space._spread.stats.cache_path
+    filled = any(name.endswith(".nbc") for name in os.listdir(folder))
+    return f"{'cached' if filled else 'compiled by the first run, and then cached'} in {folder}"
+
+
+def _backend(settings: Settings) -> str:
+    from trace_mapping.backends import choose_backend, gpu_parity
+
+    choice = choose_backend(settings.surfels.backend)
+    parity = "" if choice.name == "cpu" else f"; {gpu_parity()}"
+    return f"{choice.name}: {choice.reason}{parity}"
+
+
+def _habitat(settings: Settings) -> Finding:
+    if settings.sim.habitat_python is None:
+        advice = "to check it against the ray caster, add --set sim.habitat_python=PYTHON"
+        return Finding("absent", "habitat", advice)
+    from trace_sim_bridge.habitat.check import compare_depth
+
+    scene = settings.mission.scene
+    return _attempt(
+        "habitat", lambda: compare_depth(scene if os.path.isfile(scene) else None, settings.sim)
+    )

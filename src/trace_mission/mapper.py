@@ -1,0 +1,129 @@
+"""Mapping frames of one's own, and planning on that map: the library without the mission loop."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from trace_mapping.memory import check_memory
+from trace_mapping.surfel_map import SurfelMap
+from trace_mapping.voxels import VoxelMap
+
+from trace_core.arrays import Array
+from trace_core.camera import Camera, Frame
+from trace_core.errors import InputError
+from trace_core.grid import Box
+from trace_core.robots.base import Robot
+from trace_core.snapshot import MapSnapshot, Rendering
+from trace_core.trajectory import Plan, Trajectory
+from trace_mapping.sensing.frontend import Frontend
+from trace_mission.config import load_settings
+from trace_mission.robots import make_robot
+from trace_mission.run_folder import RunFolder
+from trace_mission.settings import Settings
+from trace_planner.registry import make_planner
+from trace_robots.gate import Gate
+
+
+def take_snapshot(voxels: VoxelMap, surfels: SurfelMap) -> MapSnapshot:
+    """The two maps as a planner sees them."""
+    grid = voxels.grid
+    return MapSnapshot(grid, voxels.classes(), surfels.summary(grid), voxels.space, surfels)
+
+
+class Mapper:
+    """Voxels over `box` and surfels, built from posed frames. The world's z is up."""
+
+    def __init__(self, box: Box, settings: Settings | None = None) -> None:
+        self.settings = settings = settings or load_settings()
+        if box.extent.shape != (3,) or not np.all(np.isfinite(box.extent) & (box.extent > 0)):
+            raise InputError("a box takes two finite x, y, z corners, the lower one first")
+        check_memory(box, settings.camera.build(), settings.voxels, settings.surfels)
+        self._frontend = Frontend(settings.tracking)
+        self._voxels = VoxelMap(box, settings.voxels)
+        self._surfels = SurfelMap(settings.surfels, settings.mission.seed)
+
+    def add(self, frames: Iterable[Frame]) -> int:
+        """Map a horizon's frames. Those with colour are keyframes. Returns the new surfels."""
+        keyframes = []
+        for frame in frames:
+            frame = self._frontend.process(_checked(frame))
+            self._voxels.integrate(frame)
+            keyframes += [] if frame.color is None else [frame]
+        return self._surfels.map_horizon(keyframes)
+
+    def train(self, views: float) -> None:
+        """Refine the surfels on as many pixels as `views` whole images hold."""
+        self._surfels.train(views)
+
+    def render(self, camera: Camera, pose: Array) -> Rendering:
+        """The view from a (4, 4) camera-to-world pose."""
+        return self._surfels.render(camera, _checked_pose(pose))
+
+    def save(self, out: str | Path) -> None:
+        """Write `config.yaml`, `splats.ply` and `mesh.ply` to a folder that holds no run."""
+        folder = RunFolder(out)
+        with folder.claim(self.settings):
+            folder.save_map(self._surfels, np.eye(4))
+
+
+class Navigator:
+    """The planner and the safety gate on a `Mapper`'s map, for a robot that starts at `start`.
+
+    States are (D,) arrays in the order of `robot.state_names`. Passing `start` vouches that the
+    space around it is free.
+    """
+
+    def __init__(
+        self, mapper: Mapper, camera: Camera, start: Array, robot: Robot | None = None
+    ) -> None:
+        settings = mapper.settings
+        self.robot = robot or make_robot(settings)
+        self._voxels, self._surfels = mapper._voxels, mapper._surfels
+        self._planner = make_planner(settings.planner, self.robot, camera, settings.mission.seed)
+        self._gate = Gate(self.robot, settings.gate)
+        self.robot.vouch(self._voxels.space, self._checked_state(start))
+
+    def look_around(self, state: Array) -> Trajectory:
+        """The opening motion."""
+        return self._admit(self.robot.look_around(self._checked_state(state)))
+
+    def plan(self, state: Array) -> Trajectory | None:
+        """The safe part of the next horizon; None if nothing worthwhile can be reached."""
+        state = self._checked_state(state)
+        plan = self._planner.plan(take_snapshot(self._voxels, self._surfels), state)
+        return None if plan is None else self._admit(plan)
+
+    def _admit(self, plan: Plan) -> Trajectory:
+        trajectory, verdict = self._gate.admit(self._voxels.space, self.robot.trajectory(plan))
+        if verdict.blocked is not None:
+            self._planner.blocked(verdict.blocked)
+        return trajectory
+
+    def _checked_state(self, state: Array) -> Array:
+        state, names = np.asarray(state, np.float64), self.robot.state_names
+        if state.shape != (len(names),) or not np.isfinite(state).all():
+            raise InputError(f"a state is {', '.join(names)} as finite numbers, not {state}")
+        return state
+
+
+def _checked(frame: Frame) -> Frame:
+    """A user's frame in the form that the kernels rely on. NaN depth is no measurement."""
+    size = frame.camera.height, frame.camera.width
+    depth = np.asarray(frame.depth)
+    if depth.shape != size or depth.dtype.kind != "f":
+        raise InputError(f"depth must be {size} floats in metres, not {depth.shape} {depth.dtype}")
+    color = None if frame.color is None else np.array(frame.color, order="C")
+    if color is not None and (color.shape != (*size, 3) or color.dtype != np.uint8):
+        raise InputError(f"color must be {(*size, 3)} uint8, not {color.shape} {color.dtype}")
+    depth = np.ascontiguousarray(np.where(depth > 0, depth, 0), np.float32)
+    return replace(frame, color=color, depth=depth, pose=_checked_pose(frame.pose))
+
+
+def _checked_pose(pose: Array) -> Array:
+    pose = np.array(pose, np.float64, order="C")
+    if pose.shape == (4, 4) and np.isfinite(pose).all():
+        rotation = pose[:3, :3]
+        if np.allclose(rotation @ rotation.T, np.eye(3), atol=0.01) and np.linalg.det(rotation) > 0:
+            return pose
+    raise InputError("a pose must be a finite, rigid 4 x 4 camera-to-world matrix")

@@ -1,0 +1,58 @@
+"""Progress on standard error: a bar on a terminal, and otherwise a line now and then."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+from trace_mission.record import Record
+from trace_mission.rules import share_done
+from trace_mission.settings import MissionSettings
+
+#: Takes the share of the work that is done, in [0, 1], and a few words on it.
+Reporter = Callable[[float, str], None]
+
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+def describe(settings: MissionSettings, record: Record) -> tuple[float, str]:
+    """What a `Reporter` takes, for a mission that has closed a horizon."""
+    last = record.horizons[-1]
+    share = share_done(settings, last.time, record.count)
+    return share, (
+        f"horizon {record.count}, {last.time:.0f} s, {last.path_m:.1f} m, {last.surfels:,} surfels"
+    )
+
+
+@contextmanager
+def showing_progress() -> Iterator[Reporter]:
+    """Yield a reporter that adds the real time left, judged from the pace since work began."""
+    console = Console(stderr=True, markup=False, highlight=False)
+    columns = BarColumn(24), TaskProgressColumn(), TextColumn("{task.description}", markup=False)
+    bar = Progress(*columns, console=console, transient=True, refresh_per_second=2)
+    task = bar.add_task("starting", total=1.0)
+    first, printed = (0.0, 0.0), -math.inf
+
+    def report(share: float, text: str) -> None:
+        nonlocal first, printed
+        now, share = time.monotonic(), min(share, 1.0)
+        first = first if first[1] else (now, share)
+        elapsed, gained = now - first[0], share - first[1]
+        if gained > 1e-6 and share < 1:
+            text += f", {timedelta(seconds=round(elapsed * (1 - share) / gained))} left"
+        if console.is_terminal:
+            bar.start()
+            bar.update(task, completed=share, description=text)
+        elif now - printed >= _SECONDS_BETWEEN_LINES:
+            printed = now
+            console.print(f"{share:4.0%} {text}", soft_wrap=True)
+
+    try:
+        yield report
+    finally:
+        if console.is_terminal:
+            bar.stop()

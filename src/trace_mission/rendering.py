@@ -1,0 +1,56 @@
+"""Rendering a saved map to image files."""
+
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from trace_mapping.splat_file import read_splats
+from trace_mapping.surfel_map import SurfelMap
+
+from trace_core.camera import Camera
+from trace_core.errors import InputError
+from trace_core.files import atomic
+from trace_core.text import read_poses
+from trace_mission.run_folder import RunFolder, check_writable
+from trace_mission.settings import Settings
+
+#: A pixel that the surfels cover less than this has no depth.
+_SOLID = 0.5
+
+
+def load_map(path: str | Path) -> SurfelMap:
+    """The surfels of a run folder or a splat PLY, in that file's coordinates, ready to render."""
+    if Path(path).is_dir():
+        folder = RunFolder(path)
+        folder.check_format()
+        path = folder.splats
+    return SurfelMap.from_surfels(read_splats(Path(path)))
+
+
+def choose_camera(settings: Settings, *size: int) -> Camera:
+    """The settings' camera at `size` (width, height), with `recording.intrinsics` if given."""
+    camera = settings.camera.build()
+    camera = camera.resized(*size) if size else camera
+    if intrinsics := settings.recording.intrinsics:
+        return Camera(camera.width, camera.height, *intrinsics, camera.near, camera.far)
+    return camera
+
+
+def render_files(source: Path, pose_file: Path, camera: Camera, out: Path) -> int:
+    """Write a colour and a depth PNG for each TUM line, and return the number of lines."""
+    _, poses = read_poses(pose_file)
+    files = [(out / f"{n:06d}.png", out / f"{n:06d}.depth.png") for n in range(len(poses))]
+    check_writable(out)
+    if taken := next((path for pair in files for path in pair if path.exists()), None):
+        raise InputError(f"{taken} already exists. Choose another output folder.")
+    surfels = load_map(source)
+    out.mkdir(parents=True, exist_ok=True)
+    for pose, (color_file, depth_file) in zip(poses, files, strict=True):
+        view = surfels.render(camera, pose)
+        millimetres = np.rint(view.depth * 1000)
+        known = (view.opacity >= _SOLID) & (millimetres > 0) & (millimetres < 2**16)
+        with atomic(color_file) as partial:
+            Image.fromarray(np.rint(view.color.clip(0, 1) * 255).astype(np.uint8)).save(partial)
+        with atomic(depth_file) as partial:
+            Image.fromarray(np.where(known, millimetres, 0).astype(np.uint16)).save(partial)
+    return len(poses)

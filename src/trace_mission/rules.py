@@ -1,0 +1,93 @@
+"""What a mission does next and when it stops, judged from its record alone."""
+
+import math
+
+import numpy as np
+
+from trace_core.robots.base import Robot
+from trace_core.trajectory import Plan, Trajectory
+from trace_mission.record import Horizon, Motion, Record, Step
+from trace_mission.settings import MissionSettings
+
+BUDGET = "budget"
+HORIZONS = "horizons"
+NOTHING_REACHABLE = "nothing reachable"
+NO_PROGRESS = "no progress"
+NO_NEW_SURFELS = "no new surfels"
+INTERRUPTED = "interrupted"
+FAULT = "fault"
+
+#: A blocked horizon with less motion than this, in seconds, is followed by a recovery.
+_STALLED_SECONDS = 0.25
+#: A map that grows by less than this share has not grown.
+_IDLE_GROWTH = 0.01
+
+
+def next_steps(settings: MissionSettings, record: Record) -> list[Step]:
+    """Who is asked for the next plan, in order, until one of them has one."""
+    if not record.horizons:
+        return ["look" if settings.look_around else "plan"]
+    last = record.horizons[-1]
+    if last.step == "recover":
+        return ["plan"]
+    stalled = last.refused_s > 0 and last.planned_s - last.refused_s < _STALLED_SECONDS
+    return ["recover", "plan"] if stalled else ["plan", "recover"]
+
+
+def stop_reason(settings: MissionSettings, record: Record, now: float) -> str | None:
+    """Why the mission ends at this horizon's boundary, `now` seconds in; None if it goes on."""
+    if settings.horizons is not None and record.count >= settings.horizons:
+        return HORIZONS
+    if settings.budget is None and settings.horizons is not None:
+        return None
+    if settings.budget is not None and now >= settings.budget:
+        return BUDGET
+    if (barren := _last(record, settings.barren_horizons)) and not _new_surfels(barren):
+        return NO_NEW_SURFELS
+    stuck = _last(record, settings.stuck_horizons)
+    if stuck and all(map(_thwarted, stuck)):
+        return NO_PROGRESS if _new_surfels(stuck) <= _IDLE_GROWTH * stuck[-1].surfels else None
+    return None
+
+
+def allowance(settings: MissionSettings, now: float) -> float:
+    """Seconds that a motion which starts `now` may last."""
+    if settings.budget is None or settings.finish_horizon:
+        return math.inf
+    return max(settings.budget - now, 0.0)
+
+
+def share_done(settings: MissionSettings, now: float, horizons: int) -> float:
+    """How near the mission is to its budget or its number of horizons, from 0 to 1."""
+    return min(
+        max(now / (settings.budget or math.inf), horizons / (settings.horizons or math.inf)), 1
+    )
+
+
+def timed(robot: Robot, plan: Plan, seconds: float) -> Trajectory:
+    """The plan's trajectory, brought to rest with a keyframe at its first state after `seconds`."""
+    whole = robot.trajectory(plan)
+    count = int(np.searchsorted(whole.times, seconds, side="right")) + 1
+    if count >= len(whole):
+        return whole
+    states = whole.states[:count]
+    return Trajectory(states, robot.times(states), np.append(whole.keyframes[: count - 1], True))
+
+
+def outcome(wanted: Trajectory, passed: int) -> Motion:
+    """The motion of a horizon in which the gate let `passed` of the wanted states through."""
+    return Motion(wanted.duration, wanted.duration - float(wanted.times[max(passed, 1) - 1]))
+
+
+def _last(record: Record, count: int | None) -> list[Horizon]:
+    """The latest `count` horizons, or none if there are fewer."""
+    return record.horizons[-count:] if count and len(record.horizons) >= count else []
+
+
+def _new_surfels(horizons: list[Horizon]) -> int:
+    return sum(horizon.new_surfels for horizon in horizons)
+
+
+def _thwarted(horizon: Horizon) -> bool:
+    """Whether the robot backed out, stood still or was refused most of its motion."""
+    return horizon.step == "recover" or 2 * horizon.refused_s >= horizon.planned_s

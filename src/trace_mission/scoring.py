@@ -1,0 +1,138 @@
+"""Scoring a simulated run against its true scene, from memory or from its folder."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import trimesh
+from trace_mapping.splat_file import read_splats
+from trace_mapping.surfel_map import SurfelMap
+
+from trace_core import poses
+from trace_core.arrays import Array
+from trace_core.errors import InputError
+from trace_core.mesh import Mesh
+from trace_core.robots.base import Robot
+from trace_core.robots.free import FreeCamera
+from trace_core.snapshot import Renderer
+from trace_core.text import read_poses, read_table
+from trace_mission.evaluation.scoring import Evaluation, evaluate
+from trace_mission.evaluation.views import Views
+from trace_mission.results import conclude
+from trace_mission.robots import make_robot
+from trace_mission.run_folder import Metrics, RunFolder
+from trace_mission.settings import Settings
+from trace_sim_bridge.world import World, open_world
+
+#: The floor plan in the report needs no more surface samples than this.
+_MAX_SAVED_SAMPLES = 60_000
+
+
+@contextmanager
+def opened_world(settings: Settings, robot: Robot) -> Iterator[World]:
+    """The scene and the start that the settings name."""
+    mission, camera = settings.mission, settings.camera.build()
+    world = open_world(
+        mission.scene,
+        robot,
+        camera,
+        settings.sim,
+        up=mission.up,
+        start=mission.start,
+        seed=mission.seed,
+    )
+    with closing(world):
+        yield world
+
+
+class Scorer:
+    """Scores maps of one world on one set of test views, in the inner frame."""
+
+    def __init__(self, settings: Settings, world: World, robot: Robot) -> None:
+        self._settings, self._world, self._robot = settings, world, robot
+
+    @cached_property
+    def views(self) -> Views:
+        return Views(self._world, self._robot, self._settings.evaluation)
+
+    def score(
+        self, folder: RunFolder, renderer: Renderer, mesh: Mesh, times: Array, states: Array
+    ) -> Metrics:
+        """Score a map and its (N,) times and (N, D) states, and save what the report shows."""
+        settings = self._settings.evaluation
+        views = self.views if settings.views else None
+        evaluation = evaluate(
+            self._world, self._robot, renderer, mesh, states, settings, times, views
+        )
+        if settings.views:
+            self._save(folder, evaluation)
+        return {
+            **evaluation.metrics,
+            "views": settings.views,
+            "scene": self._settings.mission.scene,
+        }
+
+    def _save(self, folder: RunFolder, evaluation: Evaluation) -> None:
+        to_user = self._world.to_user
+        step = len(evaluation.samples) // _MAX_SAVED_SAMPLES + 1
+        samples = poses.transform(to_user, evaluation.samples[::step]).astype(np.float32)
+        seen = evaluation.seen[::step]
+        examples = sorted(evaluation.examples, key=lambda example: example.psnr)
+        folder.save_evaluation(
+            poses=to_user @ evaluation.poses,
+            psnr=evaluation.psnr,
+            seen=samples[seen],
+            unseen=samples[~seen],
+            truth=np.array([example.truth for example in examples]),
+            render=np.array([example.render for example in examples]),
+            shown=[np.abs(evaluation.psnr - example.psnr).argmin() for example in examples],
+        )
+
+
+def score_saved(folder: RunFolder, settings: Settings) -> Metrics:
+    """The scores of the map and the track that a folder holds."""
+    robot = make_robot(settings)
+    surfels, mesh = read_splats(folder.splats), _read_mesh(folder.mesh)
+    with opened_world(settings, robot) as world:
+        inward = poses.invert(world.to_user)
+        renderer = SurfelMap.from_surfels(surfels.transformed(inward), settings.surfels)
+        track = _read_track(folder, robot, inward)
+        return Scorer(settings, world, robot).score(
+            folder, renderer, mesh.transformed(inward), *track
+        )
+
+
+def rescore(path: Path, settings: Settings) -> Metrics:
+    """Score a finished run again, and update its metrics and its report."""
+    folder = RunFolder(path)
+    metrics = folder.read_metrics()
+    if "scene" not in metrics:
+        raise InputError(
+            f"{path} is not a simulated run, so there is no true scene to score it against. "
+            "A recording is scored by: trace-recon map --holdout N"
+        )
+    if not settings.evaluation.views:
+        raise InputError("this run has no test views yet: ask for some with --views N")
+    return conclude(folder, metrics | score_saved(folder, settings))
+
+
+def _read_track(folder: RunFolder, robot: Robot, inward: Array) -> tuple[Array, Array]:
+    if not isinstance(robot, FreeCamera):
+        table, _ = read_table(folder.states, (1 + len(robot.state_names),))
+        return table[:, 0], table[:, 1:]
+    times, cameras = read_poses(folder.trajectory)
+    cameras = inward @ cameras
+    yaw, pitch = poses.yaw_pitch(cameras[:, :3, 2])
+    return times, np.column_stack([cameras[:, :3, 3], np.unwrap(yaw), pitch])
+
+
+def _read_mesh(path: Path) -> Mesh:
+    """The mesh that a run saved, without its colours. It may be empty."""
+    try:
+        mesh = trimesh.load_mesh(path, process=False)
+        vertices, triangles = np.asarray(mesh.vertices), np.asarray(mesh.faces).reshape(-1, 3)
+    except (OSError, ValueError, LookupError) as error:
+        raise InputError(f"cannot read {path}: {error}") from error
+    return Mesh(vertices, triangles, np.zeros(vertices.shape, np.uint8))

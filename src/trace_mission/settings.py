@@ -1,0 +1,123 @@
+"""The mission's own settings, and every package's group composed into one model."""
+
+from typing import Literal
+
+from pydantic import Field, field_validator
+
+from trace_core import settings as core
+from trace_core.robots import settings as bodies
+from trace_core.ros import settings as ros_nodes
+from trace_core.settings import Group, Profiles
+from trace_mapping import settings as mapping
+from trace_mapping.sensing import settings as sensing
+from trace_mission.evaluation import settings as scoring
+from trace_mission.recordings import settings as recordings
+from trace_planner import settings as planning
+from trace_robots import settings as motion
+from trace_sim_bridge import settings as simulator
+
+Point = tuple[float, float, float]
+Corners = tuple[float, float, float, float, float, float]
+
+
+class MissionSettings(Group):
+    """What is explored, by which robot, and for how long."""
+
+    scene: str = Field(
+        "room", min_length=1, description="A mesh file, or a built-in scene as NAME or NAME:SEED."
+    )
+    robot: Literal["free", "go2", "fr3"] = Field("free", description="What carries the camera.")
+    preset: Literal["default", "paper"] = Field(
+        "default", description="`paper` is the published method and protocol."
+    )
+    seed: int = Field(0, ge=0, lt=2**31, description="Seeds noise, planner and training.")
+    budget: float | None = Field(
+        300.0, gt=0, description="Seconds of mission time; null lifts it and the early stops."
+    )
+    horizons: int | None = Field(
+        None, ge=1, description="Stop after this many horizons. The look-around is not counted."
+    )
+    clock: Literal["measured", "modelled"] = Field(
+        "measured", description="Charge real computing time, or fixed costs that repeat."
+    )
+    start: Point | None = Field(
+        None, description="The camera's position, or the floor under the Go2; null finds a spot."
+    )
+    up: Literal["y", "z"] | None = Field(
+        None, description="The scene file's upward axis; null is y for glTF, else z."
+    )
+    box: Corners | None = Field(
+        None,
+        description="Where a real robot may go, as lower x, y, z and upper x, y, z in metres.",
+    )
+    look_around: bool = Field(True, description="Open with a look-around.")
+    finish_horizon: bool = Field(
+        False, description="Finish the horizon in which the budget runs out, rather than cut it."
+    )
+    view_seconds: float = Field(
+        0.025, gt=0, le=10, description="What the modelled clock charges for one training view."
+    )
+    barren_horizons: int | None = Field(
+        None, ge=1, description="Stop after this many horizons in a row without a new surfel."
+    )
+    stuck_horizons: int = Field(
+        20, ge=1, description="Stop after this many thwarted horizons in a row that map nothing."
+    )
+    checkpoint_interval: float | None = Field(
+        25.0, gt=0, description="Most seconds of mission between checkpoints; null writes none."
+    )
+
+    @field_validator("box")
+    @classmethod
+    def _has_volume(cls, box: Corners | None) -> Corners | None:
+        if box and any(lower >= upper for lower, upper in zip(box[:3], box[3:], strict=True)):
+            raise ValueError("each lower bound must be below its upper bound")
+        return box
+
+
+class Settings(Group):
+    """Every setting, by group. `load_settings` builds one with the right profiles applied."""
+
+    mission: MissionSettings = MissionSettings()
+    camera: core.CameraSettings = core.CameraSettings()
+    free: core.FreeCameraSettings = core.FreeCameraSettings()
+    go2: bodies.Go2Settings = bodies.Go2Settings()
+    fr3: bodies.Fr3Settings = bodies.Fr3Settings()
+    sim: simulator.SimSettings = simulator.SimSettings()
+    voxels: mapping.VoxelSettings = mapping.VoxelSettings()
+    surfels: mapping.SurfelSettings = mapping.SurfelSettings()
+    tracking: sensing.TrackingSettings = sensing.TrackingSettings()
+    planner: planning.PlannerSettings = planning.PlannerSettings()
+    gate: motion.GateSettings = motion.GateSettings()
+    driver: motion.DriverSettings = motion.DriverSettings()
+    evaluation: scoring.EvaluationSettings = scoring.EvaluationSettings()
+    recording: recordings.RecordingSettings = recordings.RecordingSettings()
+    ros: ros_nodes.RosSettings = ros_nodes.RosSettings()
+
+
+PROFILES: Profiles = {
+    "paper": {
+        "mission": {
+            "look_around": False,
+            "finish_horizon": True,
+            "view_seconds": 0.005,
+            "barren_horizons": 5,
+        }
+    },
+    # Ten of these planners' horizons take as many keyframes as one of TRACE's.
+    "paper-one-view": {"mission": {"barren_horizons": 50}},
+}
+
+_OWNERS = (
+    core,
+    bodies,
+    simulator,
+    mapping,
+    sensing,
+    planning,
+    motion,
+    scoring,
+    recordings,
+    ros_nodes,
+)
+ALL_PROFILES: list[Profiles] = [PROFILES, *(owner.PROFILES for owner in _OWNERS)]
