@@ -1,0 +1,1 @@
+"""`trace-recon bench`: scenes × planners × seeds, and the tables that compare them."""

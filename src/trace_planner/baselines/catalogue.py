@@ -1,0 +1,40 @@
+"""The comparison planners by name."""
+
+from trace_core.camera import Camera
+from trace_core.errors import InputError
+from trace_core.robots.base import Robot
+from trace_core.robots.fr3 import Fr3
+from trace_core.robots.free import FreeCamera
+from trace_core.robots.go2 import Go2
+from trace_core.snapshot import Planner
+from trace_planner.baselines.captures import at_goal, at_random, evenly
+from trace_planner.baselines.frontier import FrontierPlanner
+from trace_planner.baselines.naruto import NarutoPlanner
+from trace_planner.baselines.next_view import Method, NextBestView
+from trace_planner.baselines.regions import frontiers, frontiers_and_doubts
+from trace_planner.baselines.scores import confidence_utility, fisher_utility
+from trace_planner.baselines.settings import BaselineSettings
+
+_NEXT_BEST_VIEW = {
+    "activegs": Method(frontiers_and_doubts, confidence_utility, at_goal),
+    "activegs-random": Method(frontiers_and_doubts, confidence_utility, at_random),
+    "activegs-uniform": Method(frontiers_and_doubts, confidence_utility, evenly),
+    "fisherrf": Method(frontiers, fisher_utility, at_goal),
+}
+
+#: These turn the camera freely while it travels, which no body allows.
+_FREE_ONLY = ("activegs-random", "naruto")
+
+
+def build(
+    name: str, settings: BaselineSettings, robot: Robot, camera: Camera, seed: int
+) -> Planner:
+    """The planner called `name`, one of `settings.NAMES`."""
+    kinds: list[type[Robot]] = [FreeCamera] if name in _FREE_ONLY else [FreeCamera, Go2, Fr3]
+    if not isinstance(robot, tuple(kinds)):
+        served = ", ".join(kind.name for kind in kinds)
+        raise InputError(f"planner {name} cannot move the robot {robot.name}, only {served}")
+    if name in _NEXT_BEST_VIEW:
+        return NextBestView(_NEXT_BEST_VIEW[name], settings, robot, camera, seed)
+    planner = NarutoPlanner if name == "naruto" else FrontierPlanner
+    return planner(settings, robot, camera, seed)

@@ -1,0 +1,51 @@
+"""The next-best-view planner. ActiveGS, its two variants and FisherRF differ only in its parts."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from trace_core.arrays import Array
+from trace_core.camera import Camera
+from trace_core.robots.base import Robot
+from trace_core.snapshot import MapSnapshot
+from trace_core.trajectory import Plan
+from trace_planner.baselines.base import GoalPlanner, Situation
+from trace_planner.baselines.candidates import candidate_views
+from trace_planner.baselines.regions import Regions
+from trace_planner.baselines.settings import BaselineSettings
+
+
+class Method(NamedTuple):
+    """The exchangeable parts: where candidates face, what they are worth, what is captured."""
+
+    regions: Callable[[MapSnapshot, Array], Regions]
+    utility: Callable[[Situation, Array], Array]
+    capture: Callable[[Situation, Array], Plan]
+
+
+class NextBestView(GoalPlanner):
+    """Draws candidate views, scores them, and goes to the best for the length of its path."""
+
+    def __init__(
+        self, method: Method, settings: BaselineSettings, robot: Robot, camera: Camera, seed: int
+    ) -> None:
+        super().__init__(settings, robot, camera, seed)
+        self._method = method
+
+    def choose(self, situation: Situation) -> Plan | None:
+        method, viewpoints = self._method, situation.viewpoints
+        regions = method.regions(situation.snapshot, situation.focus)
+        places, states = candidate_views(situation, regions)
+        if not len(states):
+            return None
+        gains = _shares(method.utility(situation, self._robot.camera_poses(states)))
+        travel = self._settings.path_weight * _shares(viewpoints.lengths[places])
+        best = np.argmax(gains - travel) if gains.any() else situation.rng.integers(len(gains))
+        plan = method.capture(situation, viewpoints.route(places[best], states[best]))
+        return replace(plan, costs={"utility": -float(gains[best]), "path": float(travel[best])})
+
+
+def _shares(values: Array) -> Array:
+    return values / values.sum() if values.any() else values
