@@ -170,6 +170,12 @@ def motion_of(robot: Robot) -> Motion:
     return next(MOTIONS[kind] for kind in type(robot).__mro__ if kind in MOTIONS)(robot)
 
 
+def first_waypoints(plan: Plan, count: int) -> Plan:
+    """The plan, cut after `count` waypoints."""
+    views = None if plan.views is None else plan.views[:count]
+    return Plan(plan.waypoints[:count], views, plan.costs)
+
+
 def _scattered(sets: int, count: int, rng: np.random.Generator) -> Array:
     """(sets, count, 2) points that cover the unit square evenly: shifted Fibonacci lattices."""
     lattice = np.outer(np.arange(count), (2 / (1 + math.sqrt(5)), 1 / count))

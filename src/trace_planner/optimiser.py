@@ -48,7 +48,7 @@ class Term(ABC):
 
     @abstractmethod
     def __call__(self, rollout: Rollout) -> Tensor:
-        """(B,) unweighted costs."""
+        """(B,) unweighted costs. Where a cost is exactly zero, so must its gradient be."""
 
 
 #: Terms by the name under which they are logged, each with its weight.
@@ -69,8 +69,12 @@ class Objective(NamedTuple):
         }
 
     def __call__(self, controls: Tensor) -> Tensor:
-        """(B,) total costs."""
-        return torch.stack(list(self.costs(controls).values())).sum(0)
+        """(B,) total costs. Barriers at rest, which is most of them, add no work to a gradient."""
+        rollout, total = self.roll_out(controls), 0 * controls[:, 0, 0]
+        for weight, term in self.terms.values():
+            if weight and (cost := term(rollout)).any():
+                total = total.add(cost, alpha=weight)
+        return total
 
 
 @torch.enable_grad()

@@ -76,6 +76,10 @@ class TraceSettings(Group):
     )
     give_up: bool = Field(True, description="Discount targets that were looked at and stayed.")
 
+    @property
+    def horizon_seconds(self) -> float:
+        return self.waypoints * self.step_seconds
+
 
 class PlannerSettings(Group):
     """Which planner runs, and each one's own settings."""

@@ -18,7 +18,7 @@ from trace_core.trajectory import Plan
 from trace_planner import information
 from trace_planner.costs import Clearance, Limits, Repulsion
 from trace_planner.fields import Field, tensor
-from trace_planner.motion import Flying, motion_of
+from trace_planner.motion import Flying, first_waypoints, motion_of
 from trace_planner.optimiser import Objective, Terms, minimise
 from trace_planner.paper import terms
 from trace_planner.settings import PaperSettings
@@ -133,6 +133,4 @@ class PaperPlanner:
         if not hits.any():
             return plan
         self._previous = torch.zeros(0)
-        kept = slice(int(hits.int().argmax()) + 1)
-        views = None if plan.views is None else plan.views[kept]
-        return Plan(plan.waypoints[kept], views, plan.costs)
+        return first_waypoints(plan, int(hits.int().argmax()) + 1)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from trace_core.grid import Box
 from trace_planner.costs import squared_distances
@@ -45,16 +46,15 @@ class Information(Term):
         phi = self._phi(rollout.position)
         if self._depletion:
             taken = self._depletion * self.overlap(rollout.shared(self._sensor)).triu(1)
-            phi = phi * (1 - taken).log().sum(1).exp()
+            phi = phi * (1 - taken).prod(1)
         return -2 * phi.mean(1)
 
     def overlap(self, footprint: Footprint) -> Tensor:
         """(B, K, K) the largest weighted Gaussian between each two waypoints' points."""
-        batch, waypoints, depths = footprint.log_weights.shape
         weights = footprint.log_weights.flatten(1)
         logs = squared_distances(footprint.points.flatten(1, 2)) * self._sharpness
         logs = logs + weights[:, :, None] + weights[:, None]
-        return logs.view(batch, waypoints, depths, waypoints, depths).amax((2, 4)).exp()
+        return _exp(functional.max_pool2d(logs, footprint.points.shape[2]))
 
 
 class Gaze(Term):
@@ -66,7 +66,7 @@ class Gaze(Term):
 
     def __call__(self, rollout: Rollout) -> Tensor:
         points, log_weights = rollout.shared(self._sensor)
-        return -(log_weights.exp() * self._raw(points)).mean((1, 2))
+        return -(_exp(log_weights) * self._raw(points)).mean((1, 2))
 
 
 class WaypointCollision(Term):
@@ -128,6 +128,11 @@ class BoxBarrier(Term):
     def __call__(self, rollout: Rollout) -> Tensor:
         inside = rollout.position.detach().clamp(self._lower, self._upper)
         return (rollout.position - inside).square().sum((1, 2))
+
+
+def _exp(logs: Tensor) -> Tensor:
+    """The exponential, kept above the subnormal numbers on which processors crawl."""
+    return logs.clamp(min=-40).exp()
 
 
 def _moves(rollout: Rollout) -> Tensor:

@@ -73,7 +73,7 @@ class Roadmap(ABC):
         away = self.seconds_between(states, state)
         near = np.argsort(away, kind="stable")[:_ENTRANCES]
         ways = state + np.linspace(0, 1, 7)[:, None] * self.offsets(states[near], state)[:, None]
-        near = near[passes(self.margins(field, ways)).all(1)][: neighbours.shape[1]]
+        near = near[passes(margins(self.robot, field, ways)).all(1)][: neighbours.shape[1]]
         spare = (0, neighbours.shape[1] - len(near))
         neighbours = np.vstack([neighbours, np.pad(near, spare, constant_values=-1)])
         seconds = np.vstack([seconds, np.pad(away[near] + 1e-6, spare)])
@@ -94,11 +94,6 @@ class Roadmap(ABC):
         """(...) rough travel times from `origin` to (..., D) states, if nothing is in the way."""
         return np.sqrt(self.offsets(states, origin) ** 2 @ self.pace**2)
 
-    def margins(self, field: DistanceField, states: Array) -> Array:
-        """(...) `Robot.margins` of (..., D) states, from a field that is already at hand."""
-        room = field.at(self.robot.place(states).spheres) - self.robot.radii - self.robot.clearance
-        return np.concatenate([room, self.robot.own_margins(states)], axis=-1).min(-1)
-
     def state(self) -> State:
         return {"snags": self._snags}
 
@@ -106,9 +101,15 @@ class Roadmap(ABC):
         self._snags = state["snags"]
 
 
-def passes(margins: Array) -> Array:
+def margins(robot: Robot, field: DistanceField, states: Array) -> Array:
+    """(...) `Robot.margins` of (..., D) states, from a field that is already at hand."""
+    room = field.at(robot.place(states).spheres) - robot.radii - robot.clearance
+    return np.concatenate([room, robot.own_margins(states)], axis=-1).min(-1)
+
+
+def passes(along: Array) -> Array:
     """(..., N - 1) bool: which of (..., N) margins along a way the gate accepts, after the first.
 
     A robot that is too close to something may move, so long as it gets no closer.
     """
-    return margins[..., 1:] >= np.minimum(np.maximum.accumulate(margins, -1)[..., :-1] - 1e-3, 2e-3)
+    return along[..., 1:] >= np.minimum(np.maximum.accumulate(along, -1)[..., :-1] - 1e-3, 2e-3)

@@ -12,7 +12,7 @@ from trace_core.grid import Box, Grid
 from trace_core.robots.base import Robot
 from trace_core.space import REACH, DistanceField, Space
 from trace_planner.graph import NEIGHBOURS, grid_neighbours
-from trace_planner.roadmaps.base import Graph, Roadmap
+from trace_planner.roadmaps.base import Graph, Roadmap, margins
 
 #: Travel takes up to twice as long where the margin is under this many metres.
 _COMFORT = 0.12
@@ -112,10 +112,10 @@ class WalkingLattice(_Lattice):
     def _measure(self, field: DistanceField, grid: Grid) -> Array:
         # The heading matters only near something, which the room around the centre tells.
         room = field.at(grid.centres(np.moveaxis(np.indices((*grid.shape[:2], 1)), 0, -1)))
-        margins = np.full(grid.shape, -1, np.float32)
+        measured = np.full(grid.shape, -1, np.float32)
         cells = np.argwhere(np.broadcast_to(room > self.robot.radii.max(), grid.shape))
-        margins[tuple(cells.T)] = self.margins(field, self._states(grid, cells))
-        return margins
+        measured[tuple(cells.T)] = margins(self.robot, field, self._states(grid, cells))
+        return measured
 
     def _graph(
         self, space: Space, field: DistanceField, state: Array, rng: np.random.Generator

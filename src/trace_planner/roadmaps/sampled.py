@@ -13,7 +13,7 @@ from trace_core.robots.base import Robot
 from trace_core.space import DistanceField, Space
 from trace_planner.fields import tensor
 from trace_planner.optimiser import minimise
-from trace_planner.roadmaps.base import Graph, Roadmap
+from trace_planner.roadmaps.base import Graph, Roadmap, margins
 
 _VANTAGES = 256
 #: The part of the focus that they aim at. An object stands in the middle, on the bottom.
@@ -48,7 +48,7 @@ class SampledRoadmap(Roadmap):
         self._grow(field, state, rng)
 
         states = np.vstack([self._vantages, self._grown])
-        states = states[self.margins(field, states) > 0]
+        states = states[margins(self.robot, field, states) > 0]
         if len(states) < 2:
             return Graph(states, np.full((len(states), 1), -1), np.ones((len(states), 1)))
         ranks = np.arange(2, min(_EDGES + 1, len(states)) + 1)
@@ -58,7 +58,7 @@ class SampledRoadmap(Roadmap):
         first, second = np.nonzero(np.triu(linked | linked.T, 1))
         shares = np.linspace(0, 1, _EDGE_CHECKS + 2)[1:-1, None, None]
         ways = states[first] + shares * (states[second] - states[first])
-        clear = (self.margins(field, ways) > 0).all(0)
+        clear = (margins(self.robot, field, ways) > 0).all(0)
         linked[first, second] = linked[second, first] = clear
         seconds = np.abs((states[:, None] - states) * self.pace).max(-1) + 1e-6
         return Graph(states, np.where(linked, np.arange(len(states)), -1), seconds)
@@ -69,7 +69,7 @@ class SampledRoadmap(Roadmap):
         parents = np.where(np.arange(_GROWTH)[:, None] % 2, state, rng.choice(old, _GROWTH))
         spread = _GROWTH_SECONDS / np.sqrt(len(state)) / self.pace
         children = parents + rng.normal(size=parents.shape) * spread
-        nodes = np.vstack([old, children[self.margins(field, children) > 0]])
+        nodes = np.vstack([old, children[margins(self.robot, field, children) > 0]])
         while len(nodes) > _GROWN:
             gaps, _ = KDTree(nodes * self.pace).query(nodes * self.pace, [2])
             nodes = np.delete(nodes, gaps.argmin(), axis=0)

@@ -13,7 +13,7 @@ import numpy as np
 
 from trace_core.arrays import Array, State
 from trace_core.camera import Camera
-from trace_core.grid import Box
+from trace_core.robots.base import Robot
 from trace_core.snapshot import MapSnapshot
 from trace_core.space import OCCUPIED, UNKNOWN, Space
 from trace_planner.settings import TraceSettings
@@ -50,9 +50,10 @@ class Targets(NamedTuple):
 class Demand:
     """Remembers how well the keyframes saw each surface, and where looking did not help."""
 
-    def __init__(self, settings: TraceSettings, camera: Camera) -> None:
+    def __init__(self, settings: TraceSettings, robot: Robot, camera: Camera) -> None:
         self._settings = settings
-        self._camera = camera
+        self._robot = robot
+        self.camera = camera
         self.closest = max(_CLOSEST * camera.far, 1.5 * camera.near)
         self.trusted = _TRUSTED * camera.far
         self._unit = 1.5 * camera.far / _NEVER
@@ -81,7 +82,7 @@ class Demand:
 
     def credit(self, space: Space, keyframes: Array) -> None:
         """Record what keyframes at (N, 4, 4) poses saw of the space as it is now."""
-        camera, grid = self._camera, space.grid
+        camera, grid = self.camera, space.grid
         # One ray to a cell, at two thirds of the range.
         size = (
             math.ceil(1.33 * side * camera.far / grid.cell.min()) for side in camera.half_extent
@@ -94,49 +95,52 @@ class Demand:
             directions = pixels / lengths @ (pose[:3, :3].T / grid.cell)
             rays.credit(space.cells, origin, directions, bounds, self._unit, self._seen)
 
-    def review(self, snapshot: MapSnapshot, focus: Box, watched: Targets) -> None:
+    def review(self, snapshot: MapSnapshot, watched: Targets) -> None:
         """Count a failure wherever one of the (N,) targets was looked at and stayed as it was."""
         if not self._settings.give_up:
             return
         cells = _lookup(snapshot.space.cells, snapshot.space.grid.index(watched.points))
-        now = self._assess(snapshot, focus, watched.points, cells == UNKNOWN, np.zeros(len(cells)))
+        now = self._assess(snapshot, watched.points, cells == UNKNOWN, np.zeros(len(cells)))
         stayed = (now.kinds == watched.kinds) & (now.useless > 0.9 * watched.useless)
         voxels = np.clip(snapshot.grid.index(watched.points), 0, np.array(snapshot.grid.shape) - 1)
         where = (*voxels[stayed].T, watched.kinds[stayed])
         self._failures[where] = np.minimum(self._failures[where] + 1, _MAX_FAILURES)
 
     def probe(
-        self, snapshot: MapSnapshot, focus: Box, origins: Array, directions: Array
+        self, snapshot: MapSnapshot, origins: Array, directions: Array
     ) -> tuple[Targets, Array]:
         """What (N, R, 3) unit rays from (N, 3) origins end on.
 
         Returns the (N * R,) targets, and the (N,) mean gain of looking along each origin's rays.
         """
-        space, deep = snapshot.space, _DEEP * self._camera.far
+        space, deep = snapshot.space, _DEEP * self.camera.far
         lengths = np.full(directions.shape[:2], self.trusted + deep)
         first, solid, hidden = _cast(space, origins, directions, lengths, deep).reshape(-1, 3).T
         edge = space.grid.cell.min()
         # A film of unknown cells on a surface is part of the surface.
         unknown = (hidden > 0) & (solid > first + 1.5 * edge)
-        found = (first > 1.2 * self._camera.near) & (first < self.trusted)
+        found = (first > 1.2 * self.camera.near) & (first < self.trusted)
         metres = np.where(found, first + np.where(unknown, 1e-2, -1e-3) * edge, 0)
         points = origins[:, None] + directions * metres.reshape(*lengths.shape, 1)
-        targets = self._assess(snapshot, focus, points.reshape(-1, 3), unknown, hidden / deep)
+        targets = self._assess(snapshot, points.reshape(-1, 3), unknown, hidden / deep)
         targets.worth[~found] = 0
 
         cosine = np.einsum("ij,ij->i", targets.normals, -directions.reshape(-1, 3))
         cosine = np.where(targets.kinds == UNEXPLORED, 1, np.maximum(cosine, rays.MIN_COSINE))
         share = (targets.useless - metres / np.sqrt(cosine)) / (targets.useless - self.closest)
-        return targets, (targets.worth * np.clip(share, 0, 1)).reshape(lengths.shape).mean(1)
+        # Something close by fills many rays and little of the map.
+        size = np.minimum((metres + hidden / 2) / (2 * self.closest), 1) ** 2
+        gains = targets.worth * np.clip(share, 0, 1) * size
+        return targets, gains.reshape(lengths.shape).mean(1)
 
     def visibility(self, space: Space, origins: Array, targets: Targets) -> Array:
         """(N, T) from 0 to 1: how sure the sight lines from (N, 3) origins to T targets are."""
         offsets = targets.points - origins[:, None]
         metres = np.maximum(np.linalg.norm(offsets, axis=-1), 1e-6)
-        within = (metres > 1.2 * self._camera.near) & (metres < self.trusted)
+        within = (metres > 1.2 * self.camera.near) & (metres < self.trusted)
         if not self._settings.occlusion:
             return within.astype(float)
-        doubt = 0.1 * self._camera.far
+        doubt = 0.1 * self.camera.far
         lengths = (metres - 0.05 * space.grid.cell.min()) * within
         found = _cast(space, origins, offsets / metres[..., None], lengths, doubt)
         return within * np.isinf(found[..., 1]) * np.maximum(1 - found[..., 2] / doubt, 0)
@@ -148,10 +152,10 @@ class Demand:
         self._seen, self._failures = state["seen"].copy(), state["failures"].copy()
 
     def _assess(
-        self, snapshot: MapSnapshot, focus: Box, points: Array, unknown: Array, depth: Array
+        self, snapshot: MapSnapshot, points: Array, unknown: Array, depth: Array
     ) -> Targets:
         """The targets at (N, 3) points, of which some are `unknown` to a `depth` from 0 to 1."""
-        space, far, refinement = snapshot.space, self._camera.far, self._settings.refinement
+        space, far, refinement = snapshot.space, self.camera.far, self._settings.refinement
         cells = np.clip(space.grid.index(points), 0, np.array(space.grid.shape) - 1)
         seen = _lookup(self._seen, cells)
         kinds = np.where(unknown, UNEXPLORED, np.where(seen == _NEVER, UNBUILT, COARSE))
@@ -173,7 +177,7 @@ class Demand:
             np.arange(len(kinds)), kinds
         ]
         worth *= np.append(_DISCOUNT ** np.arange(_MAX_FAILURES), 0)[failures]
-        worth[~focus.contains(points)] *= _UNFOCUSED
+        worth[~self._robot.focus(snapshot.grid.box).contains(points)] *= _UNFOCUSED
         return Targets(points, normals, kinds, worth, useless)
 
 

@@ -6,53 +6,94 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trace_core.arrays import Array
+from trace_core.arrays import Array, State
+from trace_core.snapshot import MapSnapshot
+from trace_planner.motion import Motion
 from trace_planner.roadmaps.base import Reach, Roadmap
-from trace_planner.trace.demand import Targets
+from trace_planner.settings import TraceSettings
+from trace_planner.trace.demand import Demand, Targets
+from trace_planner.trace.starts import Route
 
-#: Places that are probed within a horizon's travel, and beyond it.
-_NEAR_SITES, _FAR_SITES = 160, 160
-#: Goals are at least this many horizons of travel apart.
+#: Places that are probed within `_NEAR` horizons of travel and beyond, and the rays from each.
+_NEAR, _NEAR_SITES, _FAR_SITES, _RAYS = 1.2, 160, 160, 128
+#: Below this mean gain of a ray, from every place that was probed, nothing is left to do.
+_NEGLIGIBLE = 1e-5
+#: Goals are at least this many horizons of travel apart, where there are enough of them.
 _GOAL_SPACING = 0.3
 #: The last goal counts as this much better, so that chance does not turn the robot back and forth.
 _COMMITMENT = 1.25
 
 
-class Sites(NamedTuple):
-    """Nodes of the roadmap from which rays are cast."""
+class Outlook(NamedTuple):
+    """What one horizon is planned against."""
 
-    nodes: Array  #: (N,)
-    near: Array  #: (N,) bool, within a horizon's travel
-    favour: Array  #: (N,) factors on their gains
-
-
-def choose_sites(
-    roadmap: Roadmap, reach: Reach, goal: Array, horizon: float, rng: np.random.Generator
-) -> Sites:
-    """Random nodes near and far, and the one nearest to the last `goal`, (1, D) or (0, D)."""
-    seconds = reach.seconds
-    reachable = np.flatnonzero(np.isfinite(seconds))
-    within = seconds[reachable] <= 1.2 * horizon
-    pools = (reachable[within], _NEAR_SITES), (reachable[~within], _FAR_SITES)
-    drawn = [rng.choice(pool, min(count, len(pool)), replace=False) for pool, count in pools]
-    kept = [reachable[roadmap.seconds_between(reach.states[reachable], g).argmin()] for g in goal]
-    nodes = np.concatenate([*drawn, np.array(kept, int)])
-    favour = np.where(np.isin(nodes, kept), _COMMITMENT, 1.0)
-    return Sites(nodes, seconds[nodes] <= 1.2 * horizon, favour)
+    targets: Targets  #: (T,), whose worths add up to the mean worth of a ray cast nearby
+    routes: list[Route]  #: to B goals, the most promising first
+    gains: Array  #: (B,) the mean gain of a ray cast from each goal
 
 
-def choose_goals(
-    roadmap: Roadmap, states: Array, scores: Array, count: int, horizon: float
-) -> Array:
-    """(count,) indices of the best (N, D) states, best first and spread out as far as may be."""
-    scores, chosen = scores.copy(), []
-    for _ in range(count):
-        chosen.append(int(scores.argmax()))
-        scores[roadmap.seconds_between(states, states[chosen[-1]]) < _GOAL_SPACING * horizon] *= 0.1
-    return np.array(chosen)
+class Survey:
+    """Probes the map from random places in reach, and stays true to the last goal."""
+
+    def __init__(
+        self, settings: TraceSettings, motion: Motion, roadmap: Roadmap, demand: Demand
+    ) -> None:
+        self._settings, self._motion = settings, motion
+        self._roadmap, self._demand = roadmap, demand
+        self._goal = np.zeros((0, len(motion.pace)))
+
+    def outlook(
+        self, snapshot: MapSnapshot, reach: Reach, rng: np.random.Generator
+    ) -> Outlook | None:
+        """None if nothing worthwhile can be seen from any place that was tried."""
+        settings, horizon = self._settings, self._settings.horizon_seconds
+        nodes, favour = self._sites(reach, rng)
+        places, seconds = reach.states[nodes], reach.seconds[nodes]
+        rays = self._motion.sight(places, self._demand.camera, _RAYS, rng)
+        origins = self._motion.robot.place(places).position
+        found, gains = self._demand.probe(snapshot, origins, rays)
+        if gains.max() < _NEGLIGIBLE:
+            return None
+
+        near = seconds <= _NEAR * horizon
+        gains = gains * favour if settings.geodesic_weight else (gains + _NEGLIGIBLE) * near
+        scores = gains / (1 + np.maximum(seconds / horizon, 0.5))
+        goals = []
+        for _ in range(settings.starts):
+            goals.append(scores.argmax())
+            scores[
+                self._roadmap.seconds_between(places, places[goals[-1]]) < _GOAL_SPACING * horizon
+            ] *= 0.1
+        routes = [Route.along(reach.route(node), self._motion.pace) for node in nodes[goals]]
+        targets = _resample(found.take(np.repeat(near, _RAYS)), settings.targets, rng)
+        return Outlook(targets, routes, gains[goals])
+
+    def commit(self, route: Route) -> None:
+        """Favour the end of `route` in the next outlook, unless this horizon gets there."""
+        arrives = route.times[-1] <= self._settings.horizon_seconds
+        self._goal = route.states[:0] if arrives else route.states[-1:]
+
+    def state(self) -> State:
+        return {"goal": self._goal}
+
+    def restore(self, state: State) -> None:
+        self._goal = state["goal"]
+
+    def _sites(self, reach: Reach, rng: np.random.Generator) -> tuple[Array, Array]:
+        """(N,) random nodes near and far and the one at the last goal, with factors on their gains."""
+        reachable = np.flatnonzero(np.isfinite(reach.seconds))
+        near = reach.seconds[reachable] <= _NEAR * self._settings.horizon_seconds
+        pools = (reachable[near], _NEAR_SITES), (reachable[~near], _FAR_SITES)
+        drawn = [rng.choice(pool, min(count, len(pool)), replace=False) for pool, count in pools]
+        kept = [
+            self._roadmap.seconds_between(reach.states[reachable], goal).argmin()
+            for goal in self._goal
+        ]
+        nodes = np.concatenate([*drawn, reachable[kept]])
+        return nodes, np.where(np.isin(nodes, reachable[kept]), _COMMITMENT, 1.0)
 
 
-def resample(targets: Targets, count: int, rng: np.random.Generator) -> Targets:
+def _resample(targets: Targets, count: int, rng: np.random.Generator) -> Targets:
     """`count` of the (N,) targets, drawn by worth. Their worths add up to the mean of all."""
     total = np.cumsum(targets.worth)
     drawn = np.searchsorted(total, (np.arange(count) + rng.random()) / count * total[-1])

@@ -89,13 +89,13 @@ class Geodesic(Term):
 
 
 class Roughness(Term):
-    """The mean squared change between steps, in units of the (D,) `longest` step.
+    """The mean squared change between steps, each coordinate times its (D,) `scale`.
 
     A real robot slows down at every corner.
     """
 
-    def __init__(self, longest: Array) -> None:
-        self._longest = tensor(longest)
+    def __init__(self, scale: Array) -> None:
+        self._scale = tensor(scale)
 
     def __call__(self, rollout: Rollout) -> Tensor:
-        return (rollout.corners.diff(n=2, dim=1) / self._longest).square().sum(2).mean(1)
+        return (rollout.corners.diff(n=2, dim=1) * self._scale).square().sum(2).mean(1)

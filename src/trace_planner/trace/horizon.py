@@ -1,0 +1,111 @@
+"""One horizon's optimisation: a trajectory towards each goal, all in one batch."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from trace_core.arrays import Array
+from trace_core.space import DistanceField, Space
+from trace_core.trajectory import Plan
+from trace_planner.costs import Clearance, Limits, Repulsion
+from trace_planner.fields import tensor
+from trace_planner.motion import Motion
+from trace_planner.optimiser import Objective, Terms, minimise
+from trace_planner.settings import TraceSettings
+from trace_planner.trace.demand import Demand
+from trace_planner.trace.starts import variations
+from trace_planner.trace.survey import Outlook
+from trace_planner.trace.terms import Coverage, Geodesic, Roughness
+
+#: First guesses along each route, of which the cheapest is optimised.
+_GUESSES = 24
+#: Each stage: the softness of the view's edge in radians, and Adam's first step in shares of the
+#: longest. Sight lines are traced afresh after each.
+_STAGES = (0.12, 0.15), (0.05, 0.06)
+#: States per step at which clearance is costed, and the fine cells to spare there.
+_STRIDE, _SPARE = 6, 0.8
+#: The tangent of half the view's angle when `whole_frustum` is off.
+_AXIS = 0.1
+#: The information term's unit is this share of the nearby worth, about what a good horizon gains,
+#: plus this share of the best goal's promise, so that crumbs do not hold the robot back.
+_NEARBY_SHARE, _PROMISE_SHARE = 0.4, 0.15
+_REPULSION, _ROUGHNESS, _CLEARANCE, _LIMITS = 0.1, 0.1, 2.0, 2.0
+
+
+class Horizon:
+    """The cost of going towards the goals of an outlook. Controls are shares of the longest step."""
+
+    def __init__(
+        self,
+        settings: TraceSettings,
+        motion: Motion,
+        demand: Demand,
+        space: Space,
+        outlook: Outlook,
+    ) -> None:
+        self._settings, self._motion, self._demand = settings, motion, demand
+        self._space, self._outlook = space, outlook
+        self._longest = tensor(motion.speeds * settings.step_seconds)
+        times = np.arange(settings.waypoints + 1) * settings.step_seconds
+        self._marks = np.stack([route.at(times) for route in outlook.routes])
+        extent = demand.camera.half_extent if settings.whole_frustum else (_AXIS, _AXIS)
+        self._coverage = Coverage(outlook.targets, extent, demand.closest, settings.depletion)
+
+    def optimise(self, field: DistanceField, rng: np.random.Generator) -> list[Plan]:
+        """A plan for each route. Clearance is a cost here, so a plan may still be unsafe."""
+        settings, motion, state = self._settings, self._motion, self._marks[0, 0]
+        start = tensor(state)
+        objective = Objective(
+            lambda shares: motion.roll_out(start, self._steps(shares), _STRIDE), self._terms(field)
+        )
+        self._look_from(motion.robot.place(self._marks[:, 1:]).position)
+        guesses = tensor(variations(motion, self._marks, settings.step_seconds, _GUESSES, rng))
+        cheapest = torch.stack([objective(batch) for batch in guesses.unbind(1)]).argmin(0)
+        shares = guesses[torch.arange(len(guesses)), cheapest]
+        for softness, rate in _STAGES:
+            self._coverage.softness = softness
+            shares = minimise(objective, shares, settings.iterations // len(_STAGES), rate)
+            self._look_from(objective.roll_out(shares).position.numpy())
+        costs = objective.costs(shares)
+        return [
+            motion.plan(state, steps, {name: float(cost[n]) for name, cost in costs.items()})
+            for n, steps in enumerate(self._steps(shares))
+        ]
+
+    def shares(self, views: Array) -> Array:
+        """(V, T) the share of each target that each of (V, 4, 4) camera poses would gain."""
+        self._look_from(views[:, :3, 3])
+        return self._coverage.shares(tensor(views[:, :3, 3]), tensor(views[:, :3, :3])).numpy()
+
+    def _terms(self, field: DistanceField) -> Terms:
+        """Information and the pull of the goals, each scaled so that its best is about -1."""
+        settings, motion, robot = self._settings, self._motion, self._motion.robot
+        targets, routes, gains = self._outlook
+        seconds = settings.horizon_seconds
+        left = np.array([route.times[-1] for route in routes]) - seconds
+        promise = float((gains / (1 + np.maximum(left, 0) / seconds)).max())
+        unit = _NEARBY_SHARE * float(targets.worth.sum()) + _PROMISE_SHARE * promise
+        geodesic = Geodesic(gains / promise, self._marks[:, -1], left, motion.pace, seconds)
+        spare = _SPARE * field.grid.cell.min()
+        return {
+            "information": (1 / unit, self._coverage),
+            "geodesic": (settings.geodesic_weight, geodesic),
+            "repulsion": (_REPULSION, Repulsion(self._demand.closest / 2)),
+            "roughness": (
+                _ROUGHNESS * robot.braking_time,
+                Roughness(motion.pace / settings.step_seconds),
+            ),
+            "clearance": (_CLEARANCE, Clearance(robot, field, spare)),
+            "limits": (_LIMITS, Limits(motion)),
+        }
+
+    def _steps(self, shares: Tensor) -> Tensor:
+        return self._motion.bounded(shares) * self._longest
+
+    def _look_from(self, positions: Array) -> None:
+        """Trace the sight lines from (..., 3) camera positions."""
+        origins = positions.reshape(-1, 3).astype(np.float64)
+        visible = self._demand.visibility(self._space, origins, self._outlook.targets)
+        self._coverage.visible = tensor(visible).view(*positions.shape[:-1], -1)
