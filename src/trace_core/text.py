@@ -32,18 +32,18 @@ class Row(NamedTuple):
     text: str
 
 
-def read_text(path: Path, *, legacy: bool = False) -> str:
+def read_text(path: Path, *, legacy: bool = False, limit: int = MAX_TEXT_BYTES) -> str:
     """The text of a UTF-8, UTF-16 or UTF-32 file, with every line ending as a newline.
 
     Other encodings are refused, unless `legacy` says that only the ASCII in them matters.
     """
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_TEXT_BYTES + 1)
+            data = file.read(limit + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
-    if len(data) > MAX_TEXT_BYTES:
-        raise InputError(f"{path} is over the limit of {MAX_TEXT_BYTES >> 20} MiB for a text file")
+    if len(data) > limit:
+        raise InputError(f"{path} is over the limit of {limit >> 20} MiB for a text file")
     encoding = _encoding(data)
     try:
         text = data.decode(encoding, "replace" if legacy else "strict")

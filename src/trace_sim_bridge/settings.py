@@ -14,6 +14,15 @@ class SimSettings(Group):
     depth_noise: float = Field(
         0.01, ge=0, le=0.1, description="Standard deviation of depth, as a share of the depth."
     )
+    drift_distance: float = Field(
+        0.0,
+        ge=-0.2,
+        le=0.2,
+        description="The share by which the Go2's odometry overstates distance.",
+    )
+    drift_yaw_deg: float = Field(
+        0.0, ge=-20, le=20, description="Degrees that the Go2's odometry veers left in each metre."
+    )
     misses_clear: bool = Field(
         True, description="A ray that hits nothing clears space; if false it measures nothing."
     )

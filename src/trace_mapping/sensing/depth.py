@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from trace_core.arrays import Array
-from trace_core.camera import Camera
+from trace_core.camera import Camera, Frame
 from trace_core.jit import kernel
 
 #: Tangent of the most oblique view, about 85 degrees, in which a surface is believed.
@@ -30,6 +30,29 @@ def within_range(depth: Array, camera: Camera) -> Array:
     """Depth as a Frame has it: nothing below `camera.near`, an empty ray beyond `camera.far`."""
     near_enough = np.where(depth > camera.far, np.float32(np.inf), depth)
     return np.where(depth < camera.near, np.float32(0), near_enough)
+
+
+def back_project(camera: Camera, columns: Array, rows: Array, depths: Array) -> Array:
+    """(N, 3) points in the camera's frame, from (N,) pixel positions and depths."""
+    x, y = (columns - camera.cx) / camera.fx, (rows - camera.cy) / camera.fy
+    return np.column_stack([x * depths, y * depths, depths])
+
+
+def sparse_points(frame: Frame, across: int) -> Array:
+    """(N, 3) measured points in the camera's frame, from a grid about `across` pixels wide."""
+    step = max(frame.camera.width // across, 1)
+    depth = frame.depth[::step, ::step]
+    rows, columns = np.nonzero((depth > 0) & np.isfinite(depth))
+    return back_project(frame.camera, columns * step, rows * step, depth[rows, columns])
+
+
+def depth_at(frame: Frame, points: Array) -> Array:
+    """(N,) what a frame measured towards (N, 3) points in its camera's frame; 0 out of view."""
+    camera = frame.camera
+    pixels = points @ camera.matrix()[:2].T / np.maximum(points[:, 2:], 1e-9) + 0.5
+    inside = (points[:, 2] > 0) & ((pixels >= 0) & (pixels < (camera.width, camera.height))).all(1)
+    columns, rows = np.where(inside[:, None], pixels, 0).astype(int).T
+    return np.where(inside, frame.depth[rows, columns], 0)
 
 
 def reproject(depth: Array, source: Camera, target: Camera, motion: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from trace_core.arrays import Array
+from trace_core.arrays import Array, State
 from trace_core.camera import Frame
 
 #: A frame is blurred if a keyframe within this many spacings is this many times as sharp.
@@ -65,6 +65,13 @@ class KeyframeChooser:
         self._poses = np.concatenate([self._poses, best.frame.pose[None]])
         self._sharpness = np.append(self._sharpness, best.sharpness)
         return best.frame
+
+    def state(self) -> State:
+        """The keyframes so far, without one that `flush` would return."""
+        return {"poses": self._poses, "sharpness": self._sharpness}
+
+    def restore(self, state: State) -> None:
+        self._poses, self._sharpness = state["poses"], state["sharpness"]
 
 
 def _apart(others: Array, pose: Array, depth: float) -> Array:

@@ -44,9 +44,15 @@ class Recording:
                 raise InputError("recording.mounting must be x, y, z and a unit quaternion")
             self._mounting = poses.from_tum(np.array(settings.mounting)) @ self._mounting
 
-    def __len__(self) -> int:
-        """The number of frames, usable or not. It takes a pass, without decoding."""
-        return sum(1 for _ in self._source.shots())
+    def poses(self) -> dict[int, Array]:
+        """The valid (4, 4) poses by frame index. It takes a pass, but decodes no image."""
+        found = {}
+        for index, shot in enumerate(self._source.shots()):
+            try:
+                found[index] = self._optical(shot.poses()[0])
+            except InputError as error:
+                self._skipped[index] = _NO_POSE, str(error)
+        return found
 
     def frames(self, wanted: Callable[[int], bool] | None = None) -> Iterator[tuple[int, Frame]]:
         """The usable frames with their indices; all, or those whose index is `wanted`.

@@ -1,0 +1,167 @@
+"""The work of mapping a recording: track every frame, seed from the keyframes, then train."""
+
+import math
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from trace_core.arrays import State, nest, unnest
+from trace_core.camera import Frame
+from trace_core.errors import InputError
+from trace_mapping.sensing.depth import drop_flying_pixels
+from trace_mapping.sensing.registration import Registration
+from trace_mapping.surfel_map import SurfelMap
+from trace_mission.clock import Clock, working_time
+from trace_mission.record import Growth, Record
+from trace_mission.recordings.course import Course, Scout
+from trace_mission.recordings.reader import Recording
+from trace_mission.settings import Settings
+
+#: The work in one step, after which a checkpoint can be written.
+_FRAMES_PER_STEP, _KEYFRAMES_PER_STEP, _VIEWS_PER_STEP = 100, 8, 80
+#: Tracking always finishes, and counts against the budget up to this share of it.
+_TRACKING_SHARE = 0.5
+#: Seeding may take this share of the rest. Keyframes are thinned evenly to fit.
+_SEEDING_SHARE = 0.7
+
+
+def is_held_out(index: int, every: int) -> bool:
+    return every > 0 and index % every == every // 2
+
+
+class Replay:
+    """Maps a recording in steps, between which its `state` is whole."""
+
+    def __init__(
+        self, recording: Recording, settings: Settings, registration: Registration
+    ) -> None:
+        self.clock, self.record = Clock(settings), Record()
+        self.surfels = SurfelMap(settings.surfels, settings.mission.seed)
+        self.scout = Scout(settings)
+        self.course = Course({}, [], "given")
+        self.registration = registration
+        self.interrupt = threading.Event()
+        self._recording, self._settings = recording, settings
+        self._tracked_at = math.nan  # the clock's reading when tracking ended
+        self._passed = 0  # keyframes that have been seeded from or left out
+
+    def run(self) -> Iterator[tuple[float, str]]:
+        """Do the work, yielding the share that is done and a few words after each step."""
+        if math.isnan(self._tracked_at):
+            yield from self._track()
+            if self.interrupt.is_set():
+                return
+            self._tracked_at = self.clock.now
+        self._settle()
+        yield from self._seed()
+        yield from self._train()
+
+    @property
+    def keyframes(self) -> int:
+        """How many keyframes have entered the map."""
+        return sum(horizon.keyframes for horizon in self.record.horizons)
+
+    @property
+    def seconds_left(self) -> float:
+        budget = self._settings.mission.budget or math.inf
+        return budget + max(self._tracked_at - _TRACKING_SHARE * budget, 0) - self.clock.now
+
+    def state(self) -> State:
+        state = {"progress": np.array([self._tracked_at, self._passed, *self.registration])}
+        for prefix, name in _PARTS.items():
+            state |= nest(prefix, getattr(self, name).state())
+        return state
+
+    def restore(self, state: State) -> None:
+        self._tracked_at, passed, *registration = state["progress"].tolist()
+        self._passed, self.registration = int(passed), Registration(*registration)
+        for prefix, name in _PARTS.items():
+            getattr(self, name).restore(unnest(prefix, state))
+
+    def _track(self) -> Iterator[tuple[float, str]]:
+        scout, done = self.scout, max(self.scout.indices, default=-1)
+        frames = self._recording.frames(lambda index: index > done)
+        while True:
+            with self.clock.sensing():
+                index, frame = next(frames, (0, None))
+                if frame:
+                    scout.follow(index, frame, is_held_out(index, self._settings.recording.holdout))
+            ended = frame is None or self.interrupt.is_set()
+            if ended or len(scout.indices) % _FRAMES_PER_STEP == 0:
+                scout.pause()
+                yield 0.0, f"tracked {len(scout.indices)} frames"
+            if ended:
+                return
+
+    def _settle(self) -> None:
+        if not self.scout.keyframes:
+            raise InputError(
+                "no frame that may be mapped has any depth between camera.near and .far"
+            )
+        self.course = self.scout.course()
+        if not self.record.times:
+            for time, pose in zip(self.scout.times, self.course.poses.values(), strict=True):
+                self.record.visit(time, pose)
+
+    def _seed(self) -> Iterator[tuple[float, str]]:
+        waiting = self.course.keyframes
+        picked: set[int] = set()
+        frames = self._recording.frames(picked.__contains__)
+        while self._passed < len(waiting) and not self._must_stop():
+            stride = self._stride(len(waiting) - self._passed)
+            end = min(self._passed + round(stride * _KEYFRAMES_PER_STEP), len(waiting))
+            batch = {waiting[int(place)] for place in np.arange(self._passed, end - 0.5, stride)}
+            picked |= batch
+            with self.clock.training(self.surfels):
+                keyframes = [self._prepare(*entry) for entry in islice(frames, len(batch))]
+                new = self.surfels.map_horizon(keyframes)
+            self._passed = end
+            yield self._close(len(keyframes), new)
+
+    def _stride(self, waiting: int) -> float:
+        """Every how many of the waiting keyframes one can be afforded."""
+        spent = self.clock.now - self._tracked_at
+        affordable = _SEEDING_SHARE * (spent + self.seconds_left) - spent
+        needed = waiting * spent / max(self.keyframes, 1)
+        return float(np.clip(needed / max(affordable, 1e-6), 1, waiting))
+
+    def _prepare(self, index: int, frame: Frame) -> Frame:
+        if self._settings.tracking.clean_depth:
+            frame = replace(frame, depth=drop_flying_pixels(frame.depth, frame.camera))
+        return self.registration.apply(replace(frame, pose=self.course.poses[index]))
+
+    def _train(self) -> Iterator[tuple[float, str]]:
+        surfels, wanted = self.surfels, self._settings.recording.views_per_keyframe * self.keyframes
+        while surfels.training_views < wanted and not self._must_stop():
+            before = surfels.training_views
+            self._train_for(min(wanted - before, _VIEWS_PER_STEP))
+            if surfels.training_views == before:
+                return
+            yield self._close(0, 0)
+
+    def _train_for(self, views: float) -> None:
+        """Train for `views`, or for what is left of the budget."""
+        mission, deadline = self._settings.mission, working_time() + self.seconds_left
+        if mission.clock == "modelled":
+            views, deadline = min(views, self.seconds_left / mission.view_seconds), math.inf
+        with self.clock.training(self.surfels):
+            self.surfels.train(views, lambda: self.interrupt.is_set() or working_time() > deadline)
+
+    def _must_stop(self) -> bool:
+        return self.interrupt.is_set() or (self.keyframes > 0 and self.seconds_left <= 0)
+
+    def _close(self, keyframes: int, new: int) -> tuple[float, str]:
+        views, budget = self.surfels.training_views, self._settings.mission.budget
+        self.record.close(
+            "plan", self.clock.seconds, Growth(keyframes, new, len(self.surfels), views)
+        )
+        wanted = self._settings.recording.views_per_keyframe * len(self.course.keyframes)
+        share = max(views / max(wanted, views, 1), 1 - self.seconds_left / budget if budget else 0)
+        return share, f"{self.keyframes} keyframes, {len(self.surfels):,} surfels"
+
+
+#: Checkpoint prefix: attribute. Clock, record and surfels lie where a mission has them.
+_PARTS = {"clock": "clock", "record": "record", "stages.surfels": "surfels", "scout": "scout"}

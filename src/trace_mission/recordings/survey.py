@@ -1,0 +1,112 @@
+"""A look at a few pairs of frames before mapping: do depth and poses tell the same story?"""
+
+import numpy as np
+
+from trace_core import images, poses
+from trace_core.arrays import Array
+from trace_core.camera import Frame
+from trace_core.errors import InputError
+from trace_core.stamps import OPTICAL_IN
+from trace_mapping.sensing.depth import depth_at, sparse_points
+from trace_mission.recordings.reader import Recording
+
+_PAIRS = 12
+#: A frame's partner is about this many metres away, turned by at most this many radians,
+_BASELINE, _MAX_TURN = 0.25, 0.35
+#: and close enough along the path, in metres plus radians, that odometry has not drifted.
+_MAX_TRAVEL = 4.0
+_TOLERANCE = 0.03  #: depths agree within this share
+_SCALES = 10.0 ** (np.arange(-33, 34) / 10)
+
+
+def sample_pairs(recording: Recording, given: dict[int, Array]) -> list[tuple[Frame, Frame]]:
+    """Overlapping views from all along a recording, among the frames with `given` poses."""
+    if not given:
+        return []
+    indices, path = list(given), np.array(list(given.values()))
+    travel = np.cumsum([0, *np.add(*poses.steps(path))])
+    chosen = set()
+    for first in np.linspace(0, len(path), _PAIRS, endpoint=False).astype(int):
+        difference = path - path[first]
+        turn = np.linalg.norm(difference[:, :3, :3], axis=(1, 2)) / np.sqrt(2)
+        distance = np.linalg.norm(difference[:, :3, 3], axis=1)
+        unfit = (turn > _MAX_TURN) + 1.0 * (np.abs(travel - travel[first]) > _MAX_TRAVEL)
+        cost = np.abs(np.log((distance + 1e-3) / _BASELINE)) + 100 * unfit * (1 + turn)
+        cost[first] = np.inf
+        chosen.add((indices[first], indices[cost.argmin()]))
+    frames = dict(recording.frames({index for pair in chosen for index in pair}.__contains__))
+    return [(frames[a], frames[b]) for a, b in sorted(chosen) if a in frames and b in frames]
+
+
+def check(pairs: list[tuple[Frame, Frame]]) -> str | None:
+    """Refuse frames that a common mistake would explain; return a warning if none does."""
+    if not pairs:
+        return None
+    given = _agreement(pairs)
+    if given < 0.75:
+        agreement, cause = max(_explanations(pairs))
+        if agreement > given + 0.15:
+            raise InputError(
+                f"depth and poses disagree: {given:.0%} of overlapping depth matches between "
+                f"frames, but {agreement:.0%} would if {cause}. "
+                "To map it as it is, add --set recording.check=false"
+            )
+    try:
+        images.check_range(np.concatenate([frame.depth[::8, ::8].ravel() for frame, _ in pairs]))
+    except InputError as error:
+        raise InputError(f"{error}: set --depth-scale to the depth units per metre") from error
+    if given < 0.25:
+        return (
+            f"only {given:.0%} of overlapping depth matches between frames: "
+            "check the poses, the intrinsics and the depth scale"
+        )
+    return None
+
+
+def _explanations(pairs: list[tuple[Frame, Frame]]) -> list[tuple[float, str]]:
+    """The agreement after undoing each mistake, with the mistake and its remedy in words."""
+    scores = {scale: _agreement(pairs, scale=scale) for scale in _SCALES}
+    rough = max(scores, key=scores.__getitem__)
+    agreement, scale = max(
+        (_agreement(pairs, scale=scale), scale) for scale in rough * np.linspace(0.8, 1.2, 11)
+    )
+    found = [
+        (
+            agreement,
+            f"depths were about {scale:.2g} times as large. The depth scale is likely wrong: "
+            f"set --depth-scale to about {1 / scale:.2g} times its present value (1000 is "
+            "millimetres, TUM has 5000), and check that poses are in metres",
+        )
+    ]
+    for axes in OPTICAL_IN:
+        remedy = "" if axes == "optical" else f" --set recording.pose_axes={axes}"
+        cause = (
+            "the poses were inverted. They are likely world-to-camera, not camera-to-world: "
+            f"add --set recording.invert_poses=true{remedy}"
+        )
+        found.append((_agreement(pairs, axes=axes, inverted=True), cause))
+        if remedy:
+            cause = f"the poses were read with {axes} axes, not optical ones: add{remedy}"
+            found.append((_agreement(pairs, axes=axes), cause))
+    return found
+
+
+def _agreement(
+    pairs: list[tuple[Frame, Frame]],
+    scale: float = 1.0,
+    axes: str = "optical",
+    inverted: bool = False,
+) -> float:
+    """The share of depth, moved from each frame into its partner, that the partner confirms."""
+    agreeing = overlapping = 0.0
+    for first, second in pairs:
+        both = np.array([first.pose, second.pose])
+        start, end = (poses.invert(both) if inverted else both) @ OPTICAL_IN[axes]
+        motion = poses.invert(end) @ start
+        motion[:3, 3] /= scale
+        points = poses.transform(motion, sparse_points(first, 40))
+        measured = depth_at(second, points)
+        agreeing += np.sum(np.abs(points[:, 2] - measured) < _TOLERANCE * measured)
+        # A little of what falls outside counts too, so that a sliver of overlap proves nothing.
+        overlapping += 0.9 * np.sum(measured > 0) + 0.1 * len(points)
+    return agreeing / max(overlapping, 1)
