@@ -77,12 +77,13 @@ class Fr3Settings(Group):
     camera_radius: float = Field(
         0.06, gt=0, le=0.15, description="Radius in metres of a ball that holds the camera."
     )
+    # Within these three bounds a joint stays under the speed that the FR3 allows near its limits.
     speed: float = Field(0.6, gt=0, le=1, description="Top speed of every joint, in rad/s.")
     acceleration: float = Field(
-        2.0, gt=0, le=3.75, description="Top acceleration of every joint, in rad/s²."
+        2.0, gt=0, le=2.5, description="Top acceleration of every joint, in rad/s²."
     )
     joint_margin: float = Field(
-        0.1, ge=0.02, le=0.5, description="Radians that every joint keeps from its limits."
+        0.1, ge=0.1, le=0.5, description="Radians that every joint keeps from its limits."
     )
     clearance: float = Field(
         0.02, ge=0, le=0.1, description="Distance kept from the cell and the object, in metres."

@@ -36,14 +36,16 @@ def path_times(states: Array, limits: Sequence[Limit]) -> Array:
     # A segment's length is the time that it takes at top speed, and pace is a share of that speed.
     steps = np.diff(states, axis=0)
     length = load(steps, speeds)
-    velocity = steps / length[:, None]
-    bend = load(np.diff(velocity, axis=0), accelerations) / np.minimum(length[1:], length[:-1])
+    turn = load(np.diff(steps / length[:, None], axis=0), accelerations)
+    bend = turn / np.minimum(length[1:], length[:-1])
     corner_load = np.pad(np.minimum(bend, _CORNER_SHARE), 1)
-    spare = 1 - np.maximum(corner_load[1:], corner_load[:-1])
-    gain = 2 * length * spare / load(velocity, accelerations)
+    braking = (speeds / accelerations).max()
+    gain = 2 * length * (1 - np.maximum(corner_load[1:], corner_load[:-1])) / braking
 
-    # Squared pace changes by at most `gain` over a segment, forwards and backwards.
-    cap = np.pad(np.minimum(_CORNER_SHARE / bend, 1), 1)
+    # The segments beside a corner are passed faster than the corner itself, which uses some more.
+    allowed = _CORNER_SHARE - (1 - _CORNER_SHARE) * turn / (2 * braking)
+    cap = np.pad(np.where(bend > _CORNER_SHARE, allowed / bend, 1), 1)
+    # Squared pace is at most `cap` at a state, and changes by at most `gain` over a segment.
     total = np.concatenate([[0.0], np.cumsum(gain)])
     forward = np.minimum.accumulate(cap - total) + total
     backward = np.minimum.accumulate((cap + total)[::-1])[::-1] - total

@@ -1,0 +1,1 @@
+"""Simulated robots that answer their vendors' real SDKs over loopback."""

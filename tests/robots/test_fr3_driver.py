@@ -1,0 +1,208 @@
+"""The FR3 driver, through franky to franky-sim on loopback. The clock follows the physics."""
+
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+pytest.importorskip("franky_sim")
+pytest.importorskip("franky")
+
+import franky
+from franky_sim.franka_robot_protocol import MoveStatus, RobotCommand, RobotMode
+from franky_sim.franka_server import BaseCommand
+from robots.rigs import FR3, Clock, cell, fill, through
+
+from trace_core.errors import InputError, MissionFault
+from trace_core.robots.fr3 import READY, UPPER
+from trace_robots.fr3_driver import Fr3Driver
+from trace_robots.gate import Gate
+from trace_robots.settings import DriverSettings, GateSettings
+from trace_sim_bridge.robots.fr3 import SimulatedFr3
+
+STEP = 0.02
+
+
+def make_driver(host, clock):
+    settings = DriverSettings(tracking_error=0.02)
+    return Fr3Driver(FR3, Gate(FR3, GateSettings()), settings, host, clock)
+
+
+class Rig:
+    """A connected driver. `stops` has the times of its stop commands, `log` the true states."""
+
+    def __init__(self, monkeypatch):
+        self.clock, self.space, self.frames, self.frozen = Clock(), cell(), True, False
+        self.stops, self.log, self._ticked = [], [], threading.Event()
+        self.robot = SimulatedFr3(READY)
+        self.robot._physics.register_post_step_callback(self._note)
+        self.robot.start()
+        stop = franky.JointStopMotion
+        monkeypatch.setattr(
+            franky, "JointStopMotion", lambda: self.stops.append(self.clock.now) or stop()
+        )
+        self.driver = make_driver(self.robot.host, self.clock)
+        self.driver.connect()
+
+    def _note(self, _):
+        self.log.append(self.robot.state)
+        if len(self.log) % round(1000 * STEP) == 0:
+            self._ticked.set()
+
+    def run(self, seconds):
+        for _ in range(round(seconds / STEP)):
+            self._ticked.clear()
+            assert self._ticked.wait(0.01 if self.frozen else 10) or self.frozen
+            self.clock.now += STEP
+            if self.frames:
+                self.driver.saw(self.space)
+            if not (progress := self.driver.step()).moving:
+                break
+        return progress
+
+    def set_off(self, *turns):
+        """Follow waypoints that are given as turns of the first two joints from here."""
+        self.driver.start()
+        self.driver.step()
+        here = self.driver.state
+        waypoints = [here + np.pad(turn, (0, 5)) for turn in turns]
+        return self.driver.follow(self.space, through(FR3, here, *waypoints))[0]
+
+
+@pytest.fixture
+def rig(monkeypatch):
+    rig = Rig(monkeypatch)
+    yield rig
+    rig.driver.close()
+    rig.robot.close()
+
+
+def test_the_arm_sweeps_through_waypoints_within_its_limits(rig):
+    with pytest.raises(MissionFault, match="not been started"):
+        rig.driver.follow(rig.space, through(FR3, READY, READY + 0.1))
+    trajectory = rig.set_off((0.25, -0.05), (0.5, 0.05), (0.75, 0))
+    progress = rig.run(20)
+    assert (progress.index, progress.moving) == (len(trajectory) - 1, False)
+    assert rig.robot.state == pytest.approx(trajectory.states[-1], abs=0.01)
+
+    states = np.array(rig.log)[::50]
+    speeds = np.diff(states, axis=0) / 0.05
+    under_way = np.abs(states[1:, 0] - 0.375) < 0.27
+    assert speeds[under_way, 0].min() > 0.2
+    assert np.abs(speeds).max() < 1.1 * FR3.settings.speed
+    assert rig.driver._arm.joint_acceleration_limit.get().max() <= 10
+    assert rig.driver._arm.joint_jerk_limit.get().max() <= 5000
+
+
+def test_an_obstacle_stops_the_arm_short_and_the_next_motion_is_not_lost(rig):
+    trajectory = rig.set_off((1.4, 0))
+    assert rig.run(0.4).moving
+    obstacle = FR3.place(trajectory.states[-5]).position
+    fill(rig.space, obstacle - 0.01, obstacle + 0.01)
+    progress = rig.run(20)
+    assert progress.blocked is not None and not progress.moving
+    assert FR3.margins(rig.space, np.array(rig.log[::20])).min() > 0
+
+    back = rig.set_off((-0.1, 0))
+    rig.run(20)
+    assert rig.robot.state == pytest.approx(back.states[-1], abs=0.01)
+
+
+def misreport(rig, monkeypatch, change):
+    """Make the simulated control box report what `change` makes of its true state."""
+    server = type(rig.robot._arm.server)
+    truth = server.robot_state.fget
+    monkeypatch.setattr(server, "robot_state", property(lambda self: change(truth(self))))
+
+
+def lose_frames(rig, _):
+    rig.frames = False
+
+
+def fall_silent(rig, _):
+    rig.frozen, rig.robot._server.running = True, False
+
+
+def knock(rig, monkeypatch):
+    misreport(rig, monkeypatch, lambda state: state.replace(q=(*state.q[:3], -2.2, *state.q[4:])))
+
+
+def trigger_a_reflex(rig, _):
+    server = rig.robot._arm.server
+
+    def abort(_):
+        if motion := server.current_motion_id:
+            server.stop_motion(send_preemption_signal=False)
+            server.reset_current_motion_id()
+            answer = RobotCommand.kMove, motion, MoveStatus.kReflexAborted
+            BaseCommand.send_response(server._tcp_socket, *answer)
+
+    rig.robot._physics.register_post_step_callback(abort)
+
+
+@pytest.mark.parametrize(
+    ("inject", "message"),
+    [
+        (lose_frames, "frames are stale"),
+        (fall_silent, "state is stale|link to the FR3 is lost"),
+        (knock, "tracking error"),
+        (trigger_a_reflex, "aborted its motion.*reflex"),
+    ],
+)
+def test_a_fault_stops_the_arm_within_half_a_second(rig, monkeypatch, inject, message):
+    rig.set_off((1.4, 0))
+    assert rig.run(0.3).moving
+    injected = rig.clock.now
+    inject(rig, monkeypatch)
+    with pytest.raises(MissionFault, match=message):
+        rig.run(2)
+    assert rig.clock.now - injected <= 0.5
+    assert rig.stops == [rig.clock.now] or not rig.driver._arm.is_in_control
+    rig.driver.close()
+    assert rig.robot.state[0] < 0.6
+
+
+def test_a_closed_connection_is_a_lost_link(rig):
+    rig.set_off((1.4, 0))
+    rig.run(0.2)
+    rig.robot.close()
+    rig.frozen = True
+    with pytest.raises(MissionFault, match=r"link to the FR3 is lost|state is stale"):
+        rig.run(0.5)
+    with pytest.raises(InputError, match="no FR3 answers"):
+        make_driver(rig.robot.host, rig.clock).connect()
+
+
+def test_a_stop_is_latched_until_the_next_start(rig):
+    trajectory = rig.set_off((1.4, 0))
+    rig.run(0.3)
+    rig.driver.stop("a signal arrived")
+    assert rig.stops == [rig.clock.now]
+    with pytest.raises(MissionFault, match="may not move: a signal arrived"):
+        rig.driver.follow(rig.space, trajectory)
+    back = rig.set_off((-0.05, 0))
+    rig.run(20)
+    assert rig.robot.state == pytest.approx(back.states[-1], abs=0.01)
+    with pytest.raises(MissionFault, match="not finite"):
+        rig.driver.follow(rig.space, replace(back, states=back.states * np.nan))
+
+
+def test_an_arm_that_is_stopped_by_its_button_does_not_start(rig, monkeypatch):
+    misreport(rig, monkeypatch, lambda state: state.replace(robot_mode=RobotMode.kUserStopped))
+    rig.run(STEP)
+    with pytest.raises(MissionFault, match="UserStopped"):
+        rig.driver.start()
+
+
+def test_the_address_has_no_default():
+    with pytest.raises(InputError, match="address"):
+        make_driver("", Clock())
+
+
+def test_a_target_beyond_a_joint_limit_is_cut(rig):
+    rig.driver.start()
+    beyond = READY.copy()
+    beyond[6] = UPPER[6] + 0.2
+    admitted, verdict = rig.driver.follow(rig.space, through(FR3, READY, beyond))
+    assert verdict.blocked is not None and admitted.states[:, 6].max() <= FR3.upper[6]
