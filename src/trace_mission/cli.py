@@ -148,7 +148,7 @@ def render(
 
     settings = _settings(config, {"recording.intrinsics": intrinsics}, assignments, source)
     camera = choose_camera(settings, *options.size_flags(size).values())
-    say(f"Wrote {render_files(source, poses, camera, out)} views to {out}")
+    say(f"Wrote {render_files(source, poses, camera, out, settings)} views to {out}")
 
 
 @app.command("eval")

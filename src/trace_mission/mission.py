@@ -7,11 +7,11 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from trace_mapping.memory import check_memory
-from trace_mapping.warm_up import warm_up as warm_up_mapping
 
 from trace_core.errors import MissionFault, TraceError
 from trace_core.robots.base import Robot
+from trace_mapping.memory import check_memory
+from trace_mapping.warm_up import warm_up as warm_up_mapping
 from trace_mission import rules
 from trace_mission.loop import Loop
 from trace_mission.progress import Reporter, describe
@@ -81,11 +81,11 @@ def run_mission(
         )
         if resume:
             _resume(loop, folder)
-        progress(0.0, "loading kernels; the first run compiles them")
-        warm_up_mapping()
-        warm_up_planner()
-
         stack.enter_context(folder.claim(settings, resume))
+        progress(0.0, "loading kernels; the first run compiles them")
+        if settings.mission.clock == "measured":
+            warm_up_mapping(settings.surfels.method)
+            warm_up_planner()
         for viewer in live:
             stack.enter_context(viewer)
         return _run_and_save(loop, simulation, scorer, folder, keep_map, progress)

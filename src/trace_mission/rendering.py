@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
-from trace_mapping.splat_file import read_splats
-from trace_mapping.surfel_map import SurfelMap
 
 from trace_core.camera import Camera
 from trace_core.errors import InputError
 from trace_core.files import atomic
 from trace_core.text import read_poses
+from trace_mapping.splat_file import read_splats
+from trace_mapping.surfel_map import SurfelMap
 from trace_mission.run_folder import RunFolder, check_writable
 from trace_mission.settings import Settings
 
@@ -18,13 +18,15 @@ from trace_mission.settings import Settings
 _SOLID = 0.5
 
 
-def load_map(path: str | Path) -> SurfelMap:
+def load_map(path: str | Path, settings: Settings | None = None) -> SurfelMap:
     """The surfels of a run folder or a splat PLY, in that file's coordinates, ready to render."""
     if Path(path).is_dir():
         folder = RunFolder(path)
         folder.check_format()
+        if settings is None and folder.config.is_file():
+            settings = folder.read_settings()
         path = folder.splats
-    return SurfelMap.from_surfels(read_splats(Path(path)))
+    return SurfelMap.from_surfels(read_splats(Path(path)), settings.surfels if settings else None)
 
 
 def choose_camera(settings: Settings, *size: int) -> Camera:
@@ -36,14 +38,16 @@ def choose_camera(settings: Settings, *size: int) -> Camera:
     return camera
 
 
-def render_files(source: Path, pose_file: Path, camera: Camera, out: Path) -> int:
+def render_files(
+    source: Path, pose_file: Path, camera: Camera, out: Path, settings: Settings
+) -> int:
     """Write a colour and a depth PNG for each TUM line, and return the number of lines."""
     _, poses = read_poses(pose_file)
     files = [(out / f"{n:06d}.png", out / f"{n:06d}.depth.png") for n in range(len(poses))]
     check_writable(out)
     if taken := next((path for pair in files for path in pair if path.exists()), None):
         raise InputError(f"{taken} already exists. Choose another output folder.")
-    surfels = load_map(source)
+    surfels = load_map(source, settings)
     out.mkdir(parents=True, exist_ok=True)
     for pose, (color_file, depth_file) in zip(poses, files, strict=True):
         view = surfels.render(camera, pose)

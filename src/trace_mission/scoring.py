@@ -2,13 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import trimesh
-from trace_mapping.splat_file import read_splats
-from trace_mapping.surfel_map import SurfelMap
 
 from trace_core import poses
 from trace_core.arrays import Array
@@ -18,6 +15,8 @@ from trace_core.robots.base import Robot
 from trace_core.robots.free import FreeCamera
 from trace_core.snapshot import Renderer
 from trace_core.text import read_poses, read_table
+from trace_mapping.splat_file import read_splats
+from trace_mapping.surfel_map import SurfelMap
 from trace_mission.evaluation.scoring import Evaluation, evaluate
 from trace_mission.evaluation.views import Views
 from trace_mission.results import conclude
@@ -52,27 +51,19 @@ class Scorer:
 
     def __init__(self, settings: Settings, world: World, robot: Robot) -> None:
         self._settings, self._world, self._robot = settings, world, robot
-
-    @cached_property
-    def views(self) -> Views:
-        return Views(self._world, self._robot, self._settings.evaluation)
+        self.views = Views(world, robot, settings.evaluation)
 
     def score(
         self, folder: RunFolder, renderer: Renderer, mesh: Mesh, times: Array, states: Array
     ) -> Metrics:
         """Score a map and its (N,) times and (N, D) states, and save what the report shows."""
         settings = self._settings.evaluation
-        views = self.views if settings.views else None
         evaluation = evaluate(
-            self._world, self._robot, renderer, mesh, states, settings, times, views
+            self._world, self._robot, renderer, mesh, states, settings, times, self.views
         )
         if settings.views:
             self._save(folder, evaluation)
-        return {
-            **evaluation.metrics,
-            "views": settings.views,
-            "scene": self._settings.mission.scene,
-        }
+        return evaluation.metrics | {"scene": self._settings.mission.scene}
 
     def _save(self, folder: RunFolder, evaluation: Evaluation) -> None:
         to_user = self._world.to_user

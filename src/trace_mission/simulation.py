@@ -1,16 +1,18 @@
 """A horizon's stages in one process, with a simulated robot and camera."""
 
 import threading
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from trace_mapping.surfel_map import SurfelMap
-from trace_mapping.voxels import VoxelMap
 
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Frame
 from trace_core.robots.base import Robot
 from trace_core.trajectory import Plan
 from trace_mapping.sensing.frontend import Frontend
+from trace_mapping.surfel_map import SurfelMap
+from trace_mapping.voxels import VoxelMap
 from trace_mission import rules
 from trace_mission.clock import Clock
 from trace_mission.mapper import take_snapshot
@@ -18,6 +20,7 @@ from trace_mission.record import Growth, Motion, Record, Step
 from trace_mission.settings import Settings
 from trace_planner.registry import make_planner
 from trace_robots.gate import Gate
+from trace_sim_bridge.odometry import DriftingOdometry
 from trace_sim_bridge.world import World
 
 
@@ -34,12 +37,16 @@ class Simulation:
         self.surfels = SurfelMap(settings.surfels, seed)
         self.planner = make_planner(settings.planner, robot, self.camera, seed)
         self.gate = Gate(robot, settings.gate)
-        #: The (D,) state that the robot is in.
+        #: The (D,) state that the robot is in, as far as it knows.
         self.here: Array = np.array(world.start, np.float64)
+        drifts = settings.sim.drift_distance or settings.sim.drift_yaw_deg
+        self.odometry = DriftingOdometry(settings.sim, self.here) if drifts else None
         #: The latest plan, and the keyframes that were taken along it.
         self.latest_plan = Plan(self.here[None])
         self.keyframes: list[Frame] = []
         robot.vouch(self.voxels.space, self.here)
+        # Settings that the gate cannot work with are refused now, before anything is written.
+        self.gate.admit(self.voxels.space, robot.trajectory(self.latest_plan))
 
     def plan(self, step: Step) -> Plan | None:
         if step == "look":
@@ -81,10 +88,15 @@ class Simulation:
 
     def _look(self, keyframe: bool, plan: Plan, moved: bool = True) -> None:
         """Take a frame where the robot is, in colour only for a keyframe, and update the voxels."""
-        pose = self.robot.camera_poses(self.here)
+        if self.odometry:
+            self.odometry.walk_to(self.here, self.frontend.correction)
+        state = self.odometry.truth if self.odometry else self.here
+        pose = self.robot.camera_poses(state)
         if moved:
-            self.record.visit(self.clock.now, pose, self.here)
+            self.record.visit(self.clock.now, pose, state)
         frame = self.world.capture(pose, self.clock.now, color=bool(keyframe))
+        if self.odometry:
+            frame = replace(frame, pose=self.robot.camera_poses(self.odometry.reading))
         with self.clock.sensing():
             frame = self.frontend.process(frame)
             self.voxels.integrate(frame, coarse=bool(keyframe or plan.senses_in_transit))
@@ -93,14 +105,17 @@ class Simulation:
 
     def state(self) -> State:
         state = {"here": self.here}
-        for name in _PARTS:
-            state |= nest(name, getattr(self, name).state())
+        for name, part in self._parts().items():
+            state |= nest(name, part.state())
         return state
 
     def restore(self, state: State) -> None:
         self.here = state["here"]
-        for name in _PARTS:
-            getattr(self, name).restore(unnest(name, state))
+        for name, part in self._parts().items():
+            part.restore(unnest(name, state))
+
+    def _parts(self) -> dict[str, Any]:
+        return {name: part for name in _PARTS if (part := getattr(self, name)) is not None}
 
 
-_PARTS = "frontend", "voxels", "surfels", "planner", "gate"
+_PARTS = "frontend", "voxels", "surfels", "planner", "gate", "odometry"
