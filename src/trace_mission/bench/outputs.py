@@ -63,9 +63,9 @@ def _describe(protocol: Protocol, jobs: list[Job]) -> str:
     limits += [f"{mission.horizons} horizons"] * bool(mission.horizons)
     return (
         f"Robot {mission.robot}, {mission.preset} preset, {mission.clock} clock,"
-        f" gate {'on' if settings.gate.enabled else 'off'}, {camera.width} × {camera.height} pixels,"
-        f" {settings.evaluation.views} test views. Limits: {', '.join(limits) or 'none'}."
-        f" {protocol.note}"
+        f" gate {'on' if settings.gate.enabled else 'off'},"
+        f" {camera.width} × {camera.height} pixels, {settings.evaluation.views} test views."
+        f" Limits: {', '.join(limits) or 'none'}. {protocol.note}"
     ).strip()
 
 

@@ -9,7 +9,7 @@ from trace_core.arrays import Array
 from trace_core.robots.base import Robot
 from trace_core.space import Space
 from trace_core.trajectory import Plan
-from trace_planner.roadmaps.base import Roadmap
+from trace_planner.roadmaps.base import Roadmap, margins
 
 #: Metres that a shortcut keeps beyond the clearance, since walls thicken as frames arrive.
 _SPARE = 0.02
@@ -43,7 +43,7 @@ class Search:
     def __init__(
         self, roadmap: Roadmap, space: Space, start: Array, rng: np.random.Generator
     ) -> None:
-        self._roadmap = roadmap
+        self._robot = roadmap.robot
         self._field = roadmap.robot.distance_field(space, space.grid.box)
         self.reach = roadmap.search(space, self._field, start, rng)
 
@@ -51,8 +51,8 @@ class Search:
         """Which of a path's (P, D) states to keep, where a safe `leg` can skip the others."""
         kept = [0]
         for node in range(2, len(path)):
-            states = self._roadmap.robot.trajectory(Plan(leg(path[kept[-1]], path[node]))).states
-            margins = self._roadmap.margins(self._field, states)
-            if margins.min() < min(margins[0], margins[-1], _SPARE):
+            states = self._robot.trajectory(Plan(leg(path[kept[-1]], path[node]))).states
+            room = margins(self._robot, self._field, states)
+            if room.min() < min(room[0], room[-1], _SPARE):
                 kept.append(node - 1)
         return [*kept, len(path) - 1]

@@ -1,0 +1,118 @@
+"""The reports in a real, headless browser."""
+
+import json
+import os
+import shutil
+
+import numpy as np
+import pytest
+from comparison.stored_runs import MARKUP, store_run
+from selenium import webdriver
+
+from trace_core import poses
+from trace_core.mesh import Mesh
+from trace_core.text import write_poses
+from trace_mission.bench import protocols
+from trace_mission.bench.outputs import write_outputs
+from trace_mission.config import load_settings
+from trace_mission.report import maps, write_report
+
+SCENE = f"{MARKUP}.ply"
+QUIET = "background-networking", "component-update", "sync", "quic", "gpu", "dev-shm-usage"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    binary, driver = shutil.which("chromium"), shutil.which("chromedriver")
+    if not (binary and driver):
+        pytest.skip("chromium and chromedriver are not on the PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = binary
+    flags = ["headless", "no-first-run", "enable-unsafe-swiftshader", "window-size=1300,900"]
+    flags += ["host-resolver-rules=MAP * ~NOTFOUND", *(f"disable-{name}" for name in QUIET)]
+    for flag in flags + ["no-sandbox"] * (os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as chrome:
+        yield chrome
+
+
+def shown(browser, path):
+    """Open a page, check that it is self-contained and without errors, and give its text."""
+    browser.get(path.as_uri())
+    drawn = "return [...document.querySelectorAll('.plot')].every(p => p.querySelector('svg'))"
+    assert browser.execute_script(drawn)
+    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
+    events = [json.loads(entry["message"])["message"] for entry in browser.get_log("performance")]
+    sent = [e["params"] for e in events if e["method"] == "Network.requestWillBeSent"]
+    urls = {event["request"]["url"] for event in sent if event["documentURL"] == path.as_uri()}
+    assert {url for url in urls if not url.startswith(("data:", "blob:"))} == {path.as_uri()}
+    assert not browser.find_elements("css selector", "b, [onerror]")
+    return browser.find_element("tag name", "body").text
+
+
+def floor(side):
+    """A 4 x 4 m square of side x side vertices."""
+    x, y = np.meshgrid(*[np.linspace(0, 4, side)] * 2)
+    corner = np.arange(side * side).reshape(side, side)[:-1, :-1].reshape(-1, 1)
+    triangles = (corner + np.array([0, 1, side, 1, side + 1, side])).reshape(-1, 3)
+    vertices = np.column_stack([x.ravel(), y.ravel(), 0 * x.ravel()])
+    return Mesh(vertices, triangles, (60 * vertices).astype(np.uint8))
+
+
+def test_a_scored_run(browser, tmp_path):
+    settings = load_settings(None, {"mission.scene": SCENE})
+    folder = store_run(tmp_path, settings, scene=SCENE, psnr=31.234, completion=0.5)
+    mesh = floor(20)
+    mesh.write(folder.mesh)
+    write_poses(folder.trajectory, np.arange(3), poses.look_at(np.eye(3) + 1, np.zeros(3)))
+    images = np.zeros((3, 16, 16, 3), np.uint8)
+    seen, unseen = np.split(mesh.vertices, 2)
+    views = {"psnr": np.array([40.0, 20.0, 30.0]), "shown": [1, 2, 0]}
+    folder.save_evaluation(seen=seen, unseen=unseen, truth=images, render=images, **views)
+    write_report(tmp_path)
+
+    text = shown(browser, folder.report)
+    assert browser.find_element("tag name", "h1").text == SCENE
+    for words in "31.23 dB", "50.0 %", "Best: 40.0", "Median: 30.0", "Worst: 20.0", "Not seen":
+        assert words in text
+    assert "Moving 5.0 s" in text and "Cost terms" in text
+    assert browser.find_elements("css selector", ".gl-container canvas")
+    widths = browser.execute_script("return [...document.images].map(i => i.naturalWidth)")
+    assert widths.count(16) == 6
+
+
+def test_a_run_with_nothing_but_its_figures(browser, tmp_path):
+    folder = store_run(tmp_path, load_settings(), source=f"/data/{SCENE}", psnr=None)
+    folder.history.unlink()
+    folder.trajectory.touch()
+    Mesh(*np.zeros((3, 0, 3), np.uint8)).write(folder.mesh)
+    write_report(tmp_path)
+    text = shown(browser, folder.report)
+    assert SCENE in text and "PSNR" not in text
+
+
+def test_a_sweep(browser, tmp_path):
+    protocol = protocols.choose("small", [SCENE, "room"], None, None)
+    protocol = protocol.varied(["trace", "frontier"], 2)
+    jobs = protocol.jobs({})
+    for index, job in enumerate(jobs):
+        store_run(job.folder(tmp_path), job.settings, psnr=20.0 + index)
+    write_outputs(tmp_path, protocol, jobs)
+    assert f"Quality against time: {SCENE}" in shown(browser, tmp_path / "report.html")
+    assert SCENE in [tick.text for tick in browser.find_elements("css selector", ".xtick")]
+
+
+def test_a_large_mesh_is_coarsened_but_keeps_its_shape(tmp_path):
+    floor(260).write(tmp_path / "mesh.ply")
+    preview = maps.read_preview(tmp_path / "mesh.ply")
+    assert 10_000 < len(preview.vertices) <= 40_000
+    assert np.ptp(preview.vertices, axis=0) == pytest.approx((4, 4, 0), abs=0.05)
+
+
+@pytest.mark.parametrize(("up", "label", "mirrored"), [(2, "y (m)", False), (1, "z (m)", True)])
+def test_the_floor_plan_is_seen_from_above_in_the_users_axes(up, label, mirrored):
+    points = np.random.default_rng(0).random((500, 3))
+    axis = maps.floor_plan(points, points[:0], points[:2], np.eye(3)[up])["layout"]["yaxis"]
+    assert axis["title"]["text"] == label
+    assert (axis["autorange"] == "reversed") == mirrored
