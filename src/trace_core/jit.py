@@ -1,7 +1,10 @@
 """How CPU kernels are compiled, cached and threaded."""
 
+import functools
+import hashlib
 import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -14,13 +17,37 @@ if "NUMBA_THREADING_LAYER" not in os.environ:
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 
 
-def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    return numba.njit(cache=True, fastmath=_FAST_MATH, error_model="numpy", nogil=True, **options)
+@functools.cache
+def _folder_stamp(folder: Path) -> str:
+    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return hashlib.sha256(sources).hexdigest()
+
+
+def _compiler(whole_folder: bool = False, **options: Any) -> Callable[[Callable[..., Any]], Any]:
+    def decorate(function: Callable[..., Any]) -> Any:
+        settings = {"cache": True, "fastmath": _FAST_MATH, "error_model": "numpy", "nogil": True}
+        compiled = numba.njit(**(settings | options))(function)
+        if whole_folder:
+            stamp = _folder_stamp(Path(function.__code__.co_filename).parent)
+            compiled._cache._cache_file._source_stamp = stamp
+        return compiled
+
+    return decorate
 
 
 #: A function that runs on one thread.
 kernel = _compiler()
 #: A function whose `prange` loops run on all threads.
 parallel_kernel = _compiler(parallel=True)
-#: A helper that is compiled into its callers. Numba's cache notices edits to the caller's file only.
+#: A helper that is compiled into its callers.
 inlined = _compiler(forceinline=True)
+
+# Numba renews a cached function only when its own file changes. The entry points below are renewed
+# when any file in their folder does, so they may call helpers from neighbouring files.
+shared_kernel = _compiler(whole_folder=True)
+shared_parallel_kernel = _compiler(whole_folder=True, parallel=True)
+
+# Helpers for hot loops. They cannot allocate, and in return count no references to arrays.
+_LEAN = {"cache": False, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+lean = _compiler(False, **_LEAN)
+lean_inlined = _compiler(False, forceinline=True, **_LEAN)

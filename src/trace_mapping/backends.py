@@ -1,0 +1,84 @@
+"""Choosing between the CPU rasteriser and gsplat."""
+
+from __future__ import annotations
+
+import functools
+import importlib.util
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from trace_core.arrays import Array
+from trace_core.camera import Camera
+from trace_core.errors import InputError
+from trace_core.snapshot import Rendering
+
+if TYPE_CHECKING:
+    from trace_mapping.keyframes import Keyframe
+    from trace_mapping.settings import SurfelSettings
+    from trace_mapping.store import SurfelStore
+
+
+class Backend(Protocol):
+    """Renders and trains the surfels of one store."""
+
+    name: str
+
+    def render(self, camera: Camera, pose: Array) -> Rendering:
+        """The view from a (4, 4) camera-to-world pose."""
+
+    def step(self, batch: Sequence[Keyframe]) -> Array:
+        """One Adam step. Returns each keyframe's scores, as `raster.losses` orders them."""
+
+    def flush(self) -> None:
+        """Bring the store up to date with the steps taken."""
+
+
+class BackendChoice(NamedTuple):
+    name: str  #: `cpu` or `gsplat`
+    reason: str
+
+
+@functools.cache
+def _gpu_problem() -> str | None:
+    """Why gsplat cannot be used, found by really rendering with it; None if it can."""
+    if importlib.util.find_spec("gsplat") is None:
+        return 'gsplat is not installed (pip install ".[gpu]")'
+    try:
+        import torch
+
+        if not torch.cuda.is_available():
+            return f"torch {torch.__version__} finds no CUDA device"
+        gpu_parity()
+    except Exception as error:  # A broken driver, toolkit or build fails in too many ways to list.
+        return f"gsplat failed its start-up check ({type(error).__name__}: {error})"
+    return None
+
+
+def choose_backend(name: str) -> BackendChoice:
+    """What `surfels.backend` comes to on this machine. Asking for a broken GPU is an error."""
+    if name == "cpu":
+        return BackendChoice("cpu", "the CPU was asked for")
+    problem = _gpu_problem()
+    if problem is None:
+        return BackendChoice("gsplat", "CUDA works")
+    if name == "gpu":
+        raise InputError(f"surfels.backend is gpu, but {problem}")
+    return BackendChoice("cpu", problem)
+
+
+def open_backend(store: SurfelStore, settings: SurfelSettings) -> Backend | None:
+    """The GPU back end for a store; None where the CPU's is to be used."""
+    if choose_backend(settings.backend).name == "cpu":
+        return None
+    from trace_mapping.tensors.gsplat_2dgs import rasterise
+    from trace_mapping.tensors.trainer import TorchBackend
+
+    return TorchBackend("gsplat", store, settings, rasterise, "cuda")
+
+
+def gpu_parity() -> str:
+    """Compare gsplat with the reference on CUDA. Returns the differences; raises if too large."""
+    from trace_mapping.tensors.gsplat_2dgs import rasterise
+    from trace_mapping.tensors.parity import check_parity
+
+    return check_parity(rasterise, "cuda")

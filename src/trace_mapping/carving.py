@@ -1,0 +1,187 @@
+"""Kernels that update a voxel grid from one depth image, by projecting cell centres."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import prange
+
+from trace_core.arrays import Array
+from trace_core.camera import Frame
+from trace_core.grid import Box, Grid
+from trace_core.jit import kernel, lean_inlined, parallel_kernel
+from trace_core.poses import invert, transform
+from trace_core.space import FREE, OCCUPIED, UNKNOWN
+
+EVIDENCE, FADING, MAX_LOG_ODDS = 2.8, 0.1, 4.5
+
+
+class Sight(NamedTuple):
+    """A camera, seen from one grid."""
+
+    to_image: Array  #: (3, 4) cell index -> (column z, row z, z); pixel i spans i to i + 1
+    to_cells: Array  #: (3, 4) (column z, row z, z, 1) -> cell coordinates; cell i spans i to i + 1
+    eye: Array  #: (3,) the camera's position as a cell index
+    cell: Array  #: (3,) metres
+    window: Array  #: (2, 2) first and last x and y indices that the frustum can touch
+    reach: float  #: z-depth up to which space is cleared, in metres
+    focal: float
+
+
+def sight_of(frame: Frame, grid: Grid, reach: float) -> Sight:
+    camera = frame.camera
+    lens, centres = np.eye(4), np.diag([*grid.cell, 1.0])
+    lens[:3, :3] = camera.matrix()
+    lens[:2, 2] += 0.5
+    centres[:3, 3] = grid.origin + grid.cell / 2
+    to_image = lens @ invert(frame.pose) @ centres
+    back = np.linalg.inv(to_image)
+    w, h = camera.width, camera.height
+    corners = reach * np.array([[0, 0, 0], [0, 0, 1], [w, 0, 1], [0, h, 1], [w, h, 1]])
+    bounds = Box.around(transform(back, corners), 1.0)
+    window = np.clip([bounds.lower[:2], bounds.upper[:2]], 0, np.array(grid.shape[:2]) - 1)
+    eye = back[:3, 3].copy()
+    back[:3, 2] += 0.5 * (back[:3, 0] + back[:3, 1])
+    back[:3, 3] += 0.5
+    matrices = to_image[:3].astype(np.float32), back[:3].astype(np.float32)
+    focal = float(max(camera.fx, camera.fy))
+    return Sight(*matrices, eye, grid.cell, window.astype(np.int64), float(reach), focal)
+
+
+@kernel
+def _mark_row(to_cells: Array, depth: Array, row: int, marks: Array, value: int) -> None:
+    m, (nx, ny, nz) = to_cells, marks.shape
+    one, y = np.float32(1), np.float32(row)
+    cells = np.empty(len(depth), np.int32)
+    for column in range(len(depth)):
+        x, d = np.float32(np.int32(column)), depth[column]
+        i = (m[0, 0] * x + m[0, 1] * y + m[0, 2]) * d + m[0, 3]
+        j = (m[1, 0] * x + m[1, 1] * y + m[1, 2]) * d + m[1, 3]
+        k = (m[2, 0] * x + m[2, 1] * y + m[2, 2]) * d + m[2, 3]
+        inside = (d * one > 0) & (min(i, j, k) >= 0)
+        inside &= (i < np.float32(nx)) & (j < np.float32(ny)) & (k < np.float32(nz))
+        flat = np.int32(np.int32(i) * np.int32(ny) + np.int32(j)) * np.int32(nz) + np.int32(k)
+        cells[column] = flat if inside else -1
+    flattened = marks.reshape(-1)
+    for cell in cells:
+        if cell >= 0:
+            flattened[cell] = value
+
+
+@parallel_kernel
+def mark_hits(to_cells: Array, depth: Array, marks: Array, value: int) -> None:
+    """Set the (X, Y, Z) uint8 `marks` of the cells that hold a measured point."""
+    for row in prange(len(depth)):
+        _mark_row(to_cells, depth[row], np.int64(row), marks, value)
+
+
+@lean_inlined
+def _column(sight: Sight, i: int, j: int) -> tuple[float, float, float]:
+    """The image coordinates of cell (i, j, 0)."""
+    m, x, y = sight.to_image, np.float32(i), np.float32(j)
+    return (
+        m[0, 0] * x + m[0, 1] * y + m[0, 3],
+        m[1, 0] * x + m[1, 1] * y + m[1, 3],
+        m[2, 0] * x + m[2, 1] * y + m[2, 3],
+    )
+
+
+@lean_inlined
+def _span(
+    sight: Sight, base: tuple[float, float, float], depth: Array, count: int
+) -> tuple[int, int]:
+    """The range of a column's cells whose centres lie in the frustum."""
+    (u, v, z), (height, width) = base, depth.shape
+    du, dv, dz = np.float64(sight.to_image[0, 2]), sight.to_image[1, 2], sight.to_image[2, 2]
+    low, high = 0.0, count - 1.0
+    for value, rate in (
+        (np.float64(u), du),
+        (np.float64(v), np.float64(dv)),
+        (width * z - u, width * dz - du),
+        (height * z - v, height * dz - dv),
+        (sight.reach - z, np.float64(-dz)),
+    ):
+        if rate > 1e-9:
+            low = max(low, -value / rate)
+        elif rate < -1e-9:
+            high = min(high, -value / rate)
+        elif value < 0:
+            return 0, 0
+    return (int(np.ceil(low)), int(high) + 1) if low <= high else (0, 0)
+
+
+@lean_inlined
+def _project(sight: Sight, base: tuple[float, float, float], k: int) -> tuple[float, float, float]:
+    m, step = sight.to_image, np.float32(k)
+    z = max(base[2] + m[2, 2] * step, np.float32(1e-6))
+    return (base[0] + m[0, 2] * step) / z, (base[1] + m[1, 2] * step) / z, z
+
+
+@lean_inlined
+def _depth_at(depth: Array, u: float, v: float) -> float:
+    row, column = min(max(int(v), 0), len(depth) - 1), min(max(int(u), 0), depth.shape[1] - 1)
+    return depth[np.uint32(row), np.uint32(column)]
+
+
+@lean_inlined
+def _wholly_passed(sight: Sight, depth: Array, u: float, v: float, z: float) -> bool:
+    """Whether every pixel over a cell sees past it. Thin or glancing surfaces fail this."""
+    edge = sight.cell[0]
+    radius = 0.75 * edge * sight.focal / z + 1
+    if min(u, v) < radius or u + radius >= depth.shape[1] or v + radius >= depth.shape[0]:
+        return False
+    stride = max(1, int(radius / 6))
+    for row in range(int(v + radius), int(v - radius) - 1, -stride):
+        for column in range(int(u - radius), int(u + radius) + 1, stride):
+            if depth[row, column] < z + 0.5 * edge:
+                return False
+    return True
+
+
+@kernel
+def _clear_slice(sight: Sight, depth: Array, cells: Array, i: int) -> None:
+    for j in range(sight.window[0, 1], sight.window[1, 1] + 1):
+        base = _column(sight, i, j)
+        start, stop = _span(sight, base, depth, cells.shape[2])
+        for k in range(start, stop):
+            if cells[i, j, k] != FREE:
+                u, v, z = _project(sight, base, k)
+                if z < _depth_at(depth, u, v) and (
+                    cells[i, j, k] == UNKNOWN or _wholly_passed(sight, depth, u, v, z)
+                ):
+                    cells[i, j, k] = FREE
+
+
+@parallel_kernel
+def _clear(sight: Sight, depth: Array, cells: Array, threads: int) -> None:
+    for thread in prange(threads):
+        for i in range(sight.window[0, 0] + np.int64(thread), sight.window[1, 0] + 1, threads):
+            _clear_slice(sight, depth, cells, i)
+
+
+def update_cells(sight: Sight, depth: Array, cells: Array, threads: int) -> None:
+    """The gate's rule: one hit makes a cell occupied, and only a clear view past all of it frees it."""
+    _clear(sight, depth, cells, threads)
+    mark_hits(sight.to_cells, depth, cells, OCCUPIED)
+
+
+@kernel
+def update_log_odds(sight: Sight, depth: Array, hit: Array, log_odds: Array, seen: Array) -> None:
+    """The paper's rule, once for each voxel. It uses up the marks in `hit`."""
+    for i in range(sight.window[0, 0], sight.window[1, 0] + 1):
+        for j in range(sight.window[0, 1], sight.window[1, 1] + 1):
+            base = _column(sight, i, j)
+            start, stop = _span(sight, base, depth, hit.shape[2])
+            for k in range(hit.shape[2]):
+                if not hit[i, j, k]:
+                    if not start <= k < stop:
+                        continue
+                    u, v, z = _project(sight, base, k)
+                    if z >= _depth_at(depth, u, v):
+                        continue
+                squared = 0.0
+                for axis, index in enumerate((i, j, k)):
+                    squared += ((index - sight.eye[axis]) * sight.cell[axis]) ** 2
+                change = EVIDENCE * max(1 - FADING * np.sqrt(squared), 0.0)
+                total = log_odds[i, j, k] + (change if hit[i, j, k] else -change)
+                log_odds[i, j, k] = min(max(total, -MAX_LOG_ODDS), MAX_LOG_ODDS)
+                hit[i, j, k], seen[i, j, k] = 0, True

@@ -1,0 +1,62 @@
+"""Averaging the noise out of depth images without bending planes or crossing edges."""
+
+import numpy as np
+from numba import prange
+
+from trace_core.arrays import Array
+from trace_core.jit import kernel, parallel_kernel
+
+#: Relative depth by which a pair of neighbours may be out of line with the pixel between them.
+_RAW_TOLERANCE, _SMOOTH_TOLERANCE = 0.035, 0.012
+_MAX_SLOPE = 0.25  # relative depth by which the two may differ
+
+
+def denoised(depth: Array, radius: int = 0) -> Array:
+    """(H, W) depth averaged over 3 x 3 pixels, then over `radius` more. 0 and infinity stay."""
+    depth = _smoothed(np.ascontiguousarray(depth, np.float32), 1, _RAW_TOLERANCE)
+    return _smoothed(depth, radius, _SMOOTH_TOLERANCE) if radius else depth
+
+
+@kernel
+def _add_pair(mid: Array, a: Array, b: Array, total: Array, count: Array, tolerance: float) -> None:
+    """Count two opposite neighbours where they lie in line with the pixel between them."""
+    bend, slope, two = np.float32(2 * tolerance), np.float32(_MAX_SLOPE), np.float32(2)
+    for i in range(len(mid)):
+        both = a[i] + b[i]
+        agree = (abs(both - two * mid[i]) < bend * mid[i]) & (abs(a[i] - b[i]) < slope * mid[i])
+        total[i] += both if agree else np.float32(0)
+        count[i] += two if agree else np.float32(0)
+
+
+@kernel
+def _smooth_across(depth: Array, across: Array, radius: int, tolerance: float) -> None:
+    width = len(depth)
+    inverse, count = np.empty(width, np.float32), np.ones(width, np.float32)
+    for x in range(width):
+        inverse[x] = across[x] = np.float32(1) / depth[x] if depth[x] > 0 else np.float32(0)
+    for k in range(1, min(radius, width // 2) + 1):
+        _add_pair(inverse[k:-k], inverse, inverse[2 * k :], across[k:], count[k:], tolerance)
+    for x in range(width):
+        across[x] /= count[x]
+
+
+@kernel
+def _smooth_down(
+    across: Array, y: int, raw: Array, out: Array, radius: int, tolerance: float
+) -> None:
+    total, count = across[y].copy(), np.ones(len(raw), np.float32)
+    for k in range(1, min(radius, y, len(across) - 1 - y) + 1):
+        _add_pair(across[y], across[y - k], across[y + k], total, count, tolerance)
+    for x in range(len(raw)):
+        out[x] = count[x] / total[x] if total[x] > 0 else raw[x]
+
+
+@parallel_kernel
+def _smoothed(depth: Array, radius: int, tolerance: float) -> Array:
+    """Rows, then columns, in inverse depth, where a plane is linear."""
+    across, out = np.empty_like(depth), np.empty_like(depth)
+    for y in prange(len(depth)):
+        _smooth_across(depth[y], across[y], radius, tolerance)
+    for y in prange(len(depth)):
+        _smooth_down(across, np.int64(y), depth[y], out[y], radius, tolerance)
+    return out

@@ -1,0 +1,136 @@
+"""The images that the surfel map trains on, stored compactly and capped in number."""
+
+from __future__ import annotations
+
+from dataclasses import astuple, dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from trace_core.arrays import Array, State, nest, unnest
+from trace_core.camera import Camera, Frame
+from trace_core.errors import InputError
+from trace_mapping.raster import layout as at
+
+_DEPTH_LEVELS = 65535
+_FIRST_ERROR = 10.0
+
+
+def tile_shape(camera: Camera) -> tuple[int, int]:
+    """Rows and columns of the tiles that cover an image."""
+    return -(-camera.height // at.TILE), -(-camera.width // at.TILE)
+
+
+def padded_shape(camera: Camera) -> tuple[int, int]:
+    """Height and width of a plane: whole tiles and a border."""
+    rows, columns = tile_shape(camera)
+    return rows * at.TILE + 2 * at.BORDER_Y, columns * at.TILE + 2 * at.BORDER_X
+
+
+def inner(planes: Array, camera: Camera) -> Array:
+    """The image itself, as a view of padded (..., H, W) planes."""
+    return planes[..., at.BORDER_Y :, at.BORDER_X :][..., : camera.height, : camera.width]
+
+
+@dataclass(eq=False)
+class Keyframe:
+    """A frame as padded planes, with what training has learnt about it."""
+
+    color: Array  #: (3, H, W) uint8
+    depth: Array  #: (H, W) uint16 in `depth_unit`, 0 for none
+    pose: Array
+    camera: Camera
+    time: float
+    gain: Array = field(default_factory=lambda: np.ones(3, np.float32))  #: image / map colour
+    error: float = _FIRST_ERROR  #: when last trained on
+    uses: int = 0
+
+    @classmethod
+    def of(cls, frame: Frame) -> Keyframe:
+        camera, size = frame.camera, (frame.camera.height, frame.camera.width)
+        if frame.color is None or frame.color.shape != (*size, 3) or frame.depth.shape != size:
+            raise InputError(f"a keyframe needs colour and depth of its camera's size, {size}")
+        if not np.isfinite(frame.pose).all():
+            raise InputError("a keyframe's pose holds NaN or infinity")
+        shape = padded_shape(camera)
+        color, depth = np.zeros((3, *shape), np.uint8), np.zeros(shape, np.uint16)
+        inner(color, camera)[:] = frame.color.transpose(2, 0, 1)
+        usable = (frame.depth > 0) & (frame.depth <= camera.far)
+        inner(depth, camera)[:] = np.where(
+            usable, frame.depth * (_DEPTH_LEVELS / camera.far) + 0.49, 0
+        )
+        return cls(color, depth, np.array(frame.pose, np.float64), camera, frame.time)
+
+    @property
+    def depth_unit(self) -> float:
+        return self.camera.far / _DEPTH_LEVELS
+
+    def metres(self) -> Array:
+        """(H, W) float32 depth, 0 for none."""
+        return inner(self.depth, self.camera) * np.float32(self.depth_unit)
+
+    def frame(self) -> Frame:
+        color = np.ascontiguousarray(inner(self.color, self.camera).transpose(1, 2, 0))
+        return Frame(color, self.metres(), self.pose, self.camera, self.time)
+
+    @cached_property
+    def deepest(self) -> Array:
+        """The greatest depth in each tile; endless where a pixel has none."""
+        rows, columns = tile_shape(self.camera)
+        levels = np.zeros((rows * at.TILE, columns * at.TILE), np.uint16)
+        # "None" wraps round to the greatest level.
+        levels[: self.camera.height, : self.camera.width] = inner(self.depth, self.camera) - 1
+        most = levels.reshape(rows, at.TILE, -1).max(1).reshape(rows, columns, at.TILE).max(2)
+        return np.where(most == _DEPTH_LEVELS, at.ENDLESS, most * self.depth_unit).astype(
+            np.float32
+        )
+
+    def state(self) -> State:
+        learnt = [self.time, self.error, self.uses, *self.gain]
+        numbers = np.array([*self.pose.ravel(), *astuple(self.camera), *learnt], np.float64)
+        return {
+            "color": inner(self.color, self.camera),
+            "depth": inner(self.depth, self.camera),
+            "numbers": numbers,
+        }
+
+    @classmethod
+    def restored(cls, state: State) -> Keyframe:
+        pose, lens, (time, error, uses), gain = np.split(state["numbers"], [16, 24, 27])
+        camera = Camera(int(lens[0]), int(lens[1]), *lens[2:].tolist())
+        shape = padded_shape(camera)
+        color, depth = np.zeros((3, *shape), np.uint8), np.zeros(shape, np.uint16)
+        inner(color, camera)[:], inner(depth, camera)[:] = state["color"], state["depth"]
+        learnt = gain.astype(np.float32), float(error), int(uses)
+        return cls(color, depth, pose.reshape(4, 4), camera, float(time), *learnt)
+
+
+class Keyframes(list[Keyframe]):
+    """Keyframes, oldest first."""
+
+    def poses(self) -> Array:
+        return np.array([keyframe.pose for keyframe in self]).reshape(-1, 4, 4)
+
+    def drop_most_redundant(self) -> None:
+        """Drop the older of the two that are most alike in position and direction."""
+        poses = self.poses()
+        # A turn of one radian changes a view about as much as a move of 1.5 m.
+        places = np.hstack([poses[:, :3, 3] - poses[0, :3, 3], 1.5 * poses[:, :3, 2]])
+        gaps, nearest = KDTree(places).query(places, k=2)
+        closest = int(gaps[:, 1].argmin())
+        del self[int(nearest[closest].min())]
+
+    def state(self) -> State:
+        """Images get an array each, so that a checkpoint writes them only once."""
+        states = [keyframe.state() for keyframe in self]
+        state = {"numbers": np.array([each.pop("numbers") for each in states])}
+        for i, images in enumerate(states):
+            state |= nest(str(i), images)
+        return state
+
+    def restore(self, state: State) -> None:
+        self[:] = [
+            Keyframe.restored(unnest(str(i), state) | {"numbers": numbers})
+            for i, numbers in enumerate(state["numbers"])
+        ]

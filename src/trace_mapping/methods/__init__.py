@@ -1,0 +1,1 @@
+"""When and where surfels are seeded, and which views they are trained on."""

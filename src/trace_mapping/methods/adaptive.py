@@ -1,0 +1,163 @@
+"""Our mapper: seeds that are right from the start, and one view to each Adam step."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import cv2
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from trace_core.arrays import Array
+from trace_core.camera import Frame
+from trace_core.poses import transform
+from trace_core.snapshot import Rendering
+from trace_core.surfels import Surfels
+from trace_mapping import confidence
+from trace_mapping import store as rows
+from trace_mapping.depth_filter import denoised
+from trace_mapping.keyframes import Keyframe, inner
+from trace_mapping.methods import quadtree
+from trace_mapping.methods.base import Method
+from trace_mapping.raster import layout as at
+from trace_mapping.raster import losses
+from trace_mapping.raster.rasteriser import Sighting
+
+_SMOOTHING_ANGLE = 0.009  # radians over which depth is averaged, each way
+_SEED_SCALE = 0.6  # a seed's standard deviation, as a share of its cell's side
+_SEED_OPACITY = 0.9
+_COVERED = 0.7  # pixels of lower opacity are seeded
+_IN_FRONT = 0.05  # relative depth by which a surface must lead another to be a different one
+_FINER = 1.5  # how much finer a view must be than the seeds that it replaces
+_FRESHNESS = 1.0
+
+
+class AdaptiveMethod(Method):
+    def seed(self, frame: Frame, seed_depth: Array | None) -> tuple[Keyframe, int]:
+        radius = round(_SMOOTHING_ANGLE * frame.camera.fx)
+        keyframe = Keyframe.of(replace(frame, depth=denoised(frame.depth, max(radius, 1))))
+        depth = keyframe.metres()
+        shown = self.rasteriser.look(keyframe)
+        if self.settings.exposure:
+            keyframe.gain[:] = _gain(shown, keyframe)
+        seen = self.rasteriser.sighting(keyframe)
+        outdated = _seen_through(seen, frame) | self._too_coarse(seen, keyframe)
+        visible = (seen.peak > confidence.VISIBLE) & ~outdated
+        self._credit(seen.index[visible], seen.error[visible], keyframe)
+        if outdated.any():
+            self.store.remove(seen.index[outdated])
+            shown = self.rasteriser.look(keyframe)
+
+        bare = shown.opacity < _COVERED
+        wanted = (depth > 0) & (bare | _hidden_by(shown, depth))
+        if seed_depth is not None:
+            guessed = (depth == 0) & (seed_depth > 0) & bare
+            depth, wanted = np.where(guessed, seed_depth, depth), wanted | guessed
+        return keyframe, self._plant(keyframe, frame.color, depth, wanted)
+
+    def open_horizon(self, new: Sequence[Keyframe]) -> float:
+        return self.settings.views_per_keyframe * len(new)
+
+    def close_horizon(self, new: Sequence[Keyframe]) -> None:
+        """Nothing is left to do: confidence was credited while seeding."""
+
+    def batch(self) -> list[Keyframe]:
+        """One keyframe, drawn by its error and by how little it has been used."""
+        errors, uses = np.array([(each.error, each.uses) for each in self.keyframes]).T
+        weights = np.sqrt(errors + 1e-9) / (1 + uses) ** _FRESHNESS
+        return [self.keyframes[self.rng.choice(len(weights), p=weights / weights.sum())]]
+
+    def error(self, scores: Array) -> float:
+        return float(scores[losses.COLOR_SQUARED])
+
+    @property
+    def _detail(self) -> float:
+        """The colour error worth finer surfels. It rises as the map fills, to save room for holes."""
+        return self.settings.detail / max(
+            1 - (len(self.store) / self.settings.max_surfels) ** 4, 1e-3
+        )
+
+    def _credit(self, index: Array, errors: Array, keyframe: Keyframe) -> None:
+        confidence.credit(self.store, index, errors, keyframe.pose, self.settings.confidence_range)
+
+    def _too_coarse(self, seen: Sighting, keyframe: Keyframe) -> Array:
+        """(V,) bool: surfels that blur what this nearer view shows sharply."""
+        s, camera = self.settings, keyframe.camera
+        coarse = (seen.error > self._detail) & (seen.peak > confidence.VISIBLE)
+        coarse &= (
+            np.abs(seen.pixel - (camera.cx, camera.cy)) < (camera.cx - 2, camera.cy - 2)
+        ).all(1)
+        index = seen.index[coarse]
+        surfels = self.store.surfels(index)
+        normals = Rotation.from_quat(surfels.rotations, scalar_first=True).apply([0, 0, 1])
+        towards = keyframe.pose[:3, 3] - surfels.centres
+        cosine = np.abs((normals * towards).sum(1)) / np.linalg.norm(towards, axis=1)
+        grain = seen.depth[coarse] / camera.fx / np.sqrt(cosine + 1e-6)
+        grain = np.maximum(grain, s.min_seed_spacing / s.seed_pixels)
+        coarse[coarse] = rows.read(self.store.notes, index, rows.GRAIN, 1)[:, 0] > _FINER * grain
+        return coarse
+
+    def _plant(self, keyframe: Keyframe, color: Array, depth: Array, wanted: Array) -> int:
+        s, c = self.settings, keyframe.camera
+        tiling = quadtree.Tiling(
+            *map(float, (c.fx, c.fy, c.cx, c.cy)),
+            s.seed_pixels,
+            1.5 * s.min_seed_spacing,
+            float(s.seed_spacing),
+            self._detail,
+        )
+        inverse = np.divide(1, depth, out=np.zeros(depth.shape, np.float32), where=depth > 0)
+        seeds = quadtree.tile(tiling, np.ascontiguousarray(color, np.uint8), inverse, wanted)
+        seeds = seeds[: self.room]
+        if len(seeds):
+            notes = np.zeros((len(seeds), rows.NOTES), np.float32)
+            notes[:, rows.GRAIN] = seeds[:, quadtree.GRAIN]
+            index = self.store.add(self._surfels(seeds, keyframe), notes)
+            self._credit(index, np.zeros(len(index), np.float32), keyframe)
+        return len(seeds)
+
+    def _surfels(self, seeds: Array, keyframe: Keyframe) -> Surfels:
+        """Each seed as the ellipse that its cell spans."""
+        s = self.settings
+        centres, across, down, colors = np.split(seeds[:, : quadtree.GRAIN], 4, axis=1)
+        aa, ad, dd = (across * across).sum(1), (across * down).sum(1), (down * down).sum(1)
+        angle = 0.5 * np.arctan2(2 * ad, aa - dd)[:, None]
+        long = across * np.cos(angle) + down * np.sin(angle)
+        short = across * np.sin(angle) - down * np.cos(angle)
+        axes = np.stack([long, short, np.cross(long, short)], axis=-1)
+        lengths = np.linalg.norm(axes, axis=1)
+        rotations = Rotation.from_matrix(
+            keyframe.pose[:3, :3] @ (axes / lengths[:, None]), assume_valid=True
+        )
+        scales = np.clip(_SEED_SCALE * lengths[:, :2], s.min_scale, s.max_scale)
+        return Surfels(
+            transform(keyframe.pose, centres),
+            rotations.as_quat(scalar_first=True),
+            np.minimum(scales, s.max_aspect * scales[:, 1:]),
+            np.full(len(seeds), _SEED_OPACITY),
+            np.minimum(colors / keyframe.gain, 1),
+            np.zeros(len(seeds)),
+        )
+
+
+def _seen_through(seen: Sighting, frame: Frame) -> Array:
+    """(V,) bool: surfels in space that the frame shows to be empty, such as a moved object's."""
+    side = 2 * max(round(_SMOOTHING_ANGLE * frame.camera.fx), 1) + 1
+    nearest = cv2.erode(np.minimum(frame.depth, frame.camera.far), np.ones((side, side), np.uint8))
+    nearest[[0, -1]] = nearest[:, [0, -1]] = 0
+    column, row = np.clip(np.rint(seen.pixel), 0, np.array(nearest.shape[::-1]) - 1).astype(int).T
+    return seen.depth < (1 - _IN_FRONT) * nearest[row, column]
+
+
+def _hidden_by(shown: Rendering, depth: Array) -> Array:
+    """(H, W) bool: where the measured surface stands in front of the map's."""
+    return shown.depth > (1 + _IN_FRONT) * depth
+
+
+def _gain(shown: Rendering, keyframe: Keyframe) -> Array:
+    """(3,) the keyframe's brightness over the map's, where the map is solid."""
+    solid = shown.opacity[::4, ::4] > 1 - at.COVERED
+    if solid.mean() < 0.05:
+        return np.ones(3)
+    measured = inner(keyframe.color, keyframe.camera)[:, ::4, ::4][:, solid].mean(1) / 255
+    mapped = (shown.color[::4, ::4][solid] / shown.opacity[::4, ::4][solid][:, None]).mean(0)
+    return np.clip(measured / np.maximum(mapped, 1e-3), 0.5, 2)

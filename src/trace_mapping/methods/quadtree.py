@@ -1,0 +1,121 @@
+"""Seeds that tile a keyframe's uncovered pixels: small on texture and edges, large on plain areas."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trace_core.arrays import Array
+from trace_core.jit import inlined, kernel
+
+#: Columns of a seed, in the camera frame: centre, the vectors that its cell's sides span on the
+#: surface, colour, and the width of one pixel there (m).
+CENTRE, ACROSS, DOWN, COLOR, GRAIN, COLUMNS = 0, 3, 6, 9, 12, 13
+
+_LEVELS = 5
+_FLATNESS = 0.006  # relative depth by which a cell's pixels may leave its plane
+_MIN_COSINE = 0.15  # surfaces seen more obliquely are seeded as if at this angle
+
+
+class Tiling(NamedTuple):
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+    pixels: int  #: side of the smallest cell
+    finest: float  #: cells narrower than this many metres are not divided for their colour
+    coarsest: float  #: cells wider than this many metres always are
+    variation: float  #: standard deviation of colour above which a cell is divided
+
+
+@inlined
+def _slope(inverse: Array, y: int, x: int, dy: int, dx: int, reach: int) -> float:
+    """Change of inverse depth per pixel along (dy, dx), on the side that has no edge."""
+    height, width = inverse.shape
+    here = inverse[y, x]
+    while reach:
+        y0, x0, y1, x1 = y - dy * reach, x - dx * reach, y + dy * reach, x + dx * reach
+        before = here - inverse[y0, x0] if min(y0, x0) >= 0 else np.inf
+        after = inverse[y1, x1] - here if y1 < height and x1 < width else np.inf
+        if abs(before - after) < 0.02 * here:
+            return (before + after) / (2 * reach)
+        gentler = before if abs(before) < abs(after) else after
+        if abs(gentler) < 0.04 * here * reach:
+            return gentler / reach
+        reach //= 2
+    return 0.0
+
+
+@kernel
+def _cell(
+    t: Tiling, color: Array, inverse: Array, wanted: Array, x0: int, y0: int, size: int, seed: Array
+) -> int:
+    """Judge one cell: 0 if it needs nothing, 1 if `seed` now covers it, 2 if it must be divided."""
+    x1, y1 = min(x0 + size, wanted.shape[1]), min(y0 + size, wanted.shape[0])
+    count, nearest, px, py = 0, 1e9, 0, 0
+    for y in range(y0, y1):
+        for x in range(x0, x1):
+            if wanted[y, x]:
+                count += 1
+                off_centre = abs(2 * x - x0 - x1 + 1) + abs(2 * y - y0 - y1 + 1)
+                if off_centre < nearest:
+                    nearest, px, py = off_centre, x, y
+    if count == 0:
+        return 0
+    here = inverse[py, px]
+    width = size / (here * t.fx)
+    divisible = size > t.pixels
+    if divisible and (width > t.coarsest or (count < 0.7 * size * size and width > t.finest)):
+        return 2
+
+    reach = max(size // 2, int(t.fx * 0.012) + 1)
+    slope_x, slope_y = _slope(inverse, py, px, 0, 1, reach), _slope(inverse, py, px, 1, 0, reach)
+    seed[:] = 0
+    used, squares, u, v, mean = 0, 0.0, 0.0, 0.0, 0.0
+    for y in range(y0, y1):
+        for x in range(x0, x1):
+            if not wanted[y, x]:
+                continue
+            off_plane = abs(inverse[y, x] - here - slope_x * (x - px) - slope_y * (y - py)) / here
+            if off_plane > _FLATNESS and divisible and width > t.finest:
+                return 2
+            if off_plane > 6 * _FLATNESS:
+                return 2
+            used, u, v, mean = used + 1, u + x, v + y, mean + inverse[y, x]
+            for i in range(3):
+                value = color[y, x, i] / 255
+                seed[COLOR + i] += value
+                squares += value * value
+    u, v, mean = u / used, v / used, mean / used
+    for i in range(3):
+        seed[COLOR + i] /= used
+        squares -= used * seed[COLOR + i] ** 2
+    if divisible and width > t.finest and squares > 3 * used * t.variation**2:
+        return 2
+
+    tilt = np.hypot(slope_x * t.fx, slope_y * t.fy) / mean
+    flatten = min(1.0, 1 / (_MIN_COSINE * tilt + 1e-9))
+    ray, z = ((u - t.cx) / t.fx, (v - t.cy) / t.fy, 1.0), 1 / mean
+    for i in range(3):
+        seed[CENTRE + i] = ray[i] * z
+        seed[ACROSS + i] = size * z * ((i == 0) / t.fx - ray[i] * z * slope_x * flatten)
+        seed[DOWN + i] = size * z * ((i == 1) / t.fy - ray[i] * z * slope_y * flatten)
+    seed[GRAIN] = z / t.fx * (1 + tilt * tilt) ** 0.25
+    return 1
+
+
+@kernel
+def tile(t: Tiling, color: Array, inverse: Array, wanted: Array) -> Array:
+    """(N, COLUMNS) seeds for the `wanted` pixels of (H, W, 3) uint8 colour and inverse depth."""
+    seeds, count = np.empty((wanted.sum() + 1, COLUMNS), np.float32), 0
+    largest = 1 << (_LEVELS - 1)
+    height, width = wanted.shape
+    cells = [(x, y, largest) for y in range(0, height, largest) for x in range(0, width, largest)]
+    while cells:
+        x, y, size = cells.pop()
+        verdict = _cell(t, color, inverse, wanted, x, y, size, seeds[count])
+        count += verdict == 1
+        if verdict == 2:
+            half = size // 2
+            for corner in range(4):
+                cells.append((x + corner % 2 * half, y + corner // 2 * half, half))
+    return seeds[:count]

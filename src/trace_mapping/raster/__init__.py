@@ -1,0 +1,1 @@
+"""The CPU rasteriser: Numba kernels on explicit 16-lane vectors."""

@@ -1,0 +1,65 @@
+"""Elementary functions and 3-vectors (tuples) on lanes."""
+
+from typing import Any, TypeAlias
+
+from trace_core.jit import lean_inlined
+from trace_mapping.raster.simd import floor, maximum, minimum, power_of_two, sqrt
+
+Lanes: TypeAlias = Any
+Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
+
+LOG2_E = 1.4426950408889634
+
+
+@lean_inlined
+def clip(value: Lanes, low: Lanes, high: Lanes) -> Lanes:
+    return minimum(maximum(value, low), high)
+
+
+@lean_inlined
+def exp2_unit(x: Lanes) -> Lanes:
+    """2 ** x on [-1, 0], to four parts in a million."""
+    return (((0.00676034 * x + 0.05306028) * x + 0.23933221) * x + 0.69302837) * x + 0.99999736
+
+
+@lean_inlined
+def exp(x: Lanes) -> Lanes:
+    power = clip(x * LOG2_E, -100.0, 100.0)
+    whole = floor(power) + 1.0
+    return exp2_unit(power - whole) * power_of_two(whole)
+
+
+@lean_inlined
+def add(a: Vector, b: Vector) -> Vector:
+    return a[0] + b[0], a[1] + b[1], a[2] + b[2]
+
+
+@lean_inlined
+def subtract(a: Vector, b: Vector) -> Vector:
+    return a[0] - b[0], a[1] - b[1], a[2] - b[2]
+
+
+@lean_inlined
+def scaled(a: Vector, factor: Lanes) -> Vector:
+    return a[0] * factor, a[1] * factor, a[2] * factor
+
+
+@lean_inlined
+def dot(a: Vector, b: Vector) -> Lanes:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@lean_inlined
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@lean_inlined
+def inverse_length(a: Vector) -> Lanes:
+    return 1.0 / sqrt(dot(a, a) + 1e-30)
+
+
+@lean_inlined
+def rejected(a: Vector, unit: Vector) -> Vector:
+    """The part of `a` at right angles to `unit`."""
+    return subtract(a, scaled(unit, dot(a, unit)))

@@ -1,0 +1,100 @@
+"""The arrays that the kernels share, and the constants of the rendering model.
+
+Surfels are stored in groups of sixteen neighbours, one to a lane: `params` is (groups, PARAMS, 16).
+The image is cut into tiles of 32 x 32 pixels, and a tile into 64 blocks of 4 x 4, a pixel to a
+lane. A surfel projected into a view is a splat; a splat listed in one tile is an entry.
+"""
+
+from typing import NamedTuple
+
+from trace_core.arrays import Array
+
+# Rows of `params`. Scales are logarithms and opacity is a logit. All but the last are trained.
+CENTRE, ROTATION, SCALE, OPACITY, COLOR, CONFIDENCE = 0, 3, 7, 9, 10, 13
+TRAINED, PARAMS = 13, 14
+#: The opacity logit of a lane that holds no surfel.
+VACANT = -30.0
+
+# Rows of `moments`, Adam's state: each surfel counts its own steps.
+MEAN, SQUARE, STEPS, MOMENTS = 0, TRAINED, 2 * TRAINED, 2 * TRAINED + 1
+BETA1, BETA2, EPSILON = 0.9, 0.999, 1e-15
+
+# A splat's sixteen numbers. The conic is scaled so that the Gaussian is
+# 2 ** (XX dx² + XY dx dy + YY dy²), with (dx, dy) from its centre (U, V) to the pixel.
+U, V, XX, XY, YY, PEAK, DEPTH, SLOPE_X, SLOPE_Y, RGB, NORMAL, TRUST = *range(10), 12, 15
+
+# Planes of the image. INVERSE_NORM, of the blended normal, serves the backward pass.
+IMAGE_RGB, IMAGE_DEPTH, IMAGE_NORMAL, IMAGE_TRUST, IMAGE_OPACITY, INVERSE_NORM = 0, 3, 4, 7, 8, 9
+PLANES = 10
+# Rows of a block while it is blended: the first eight planes' sums (or gradients), then these.
+CLEAR, LIMIT, REST, ROWS = 8, 9, 10, 11
+
+TILE, BLOCKS = 32, 64
+#: Planes have an empty border, so that neighbours can be loaded without tests.
+BORDER_Y, BORDER_X = 2, 32
+
+LOW_PASS = 0.3  #: px², added to each splat's variances
+MAX_ALPHA, MIN_ALPHA = 0.99, 1 / 255
+MIN_CLEAR = 1e-4  #: a pixel ends below this transmittance
+COVERED = 0.1  #: below this transmittance a pixel ignores what lies far behind
+EDGE_ON = 0.02  #: surfels seen at a smaller cosine are dropped
+GUARD_BAND = 0.2  #: so are those centred more than this share of the image outside it
+SIGMAS = 3.33  #: no surfel reaches MIN_ALPHA beyond this many standard deviations
+DRAWN, NORMAL_DRAWN = 1e-3, 1e-2  #: opacities above which a pixel has colour loss, and a normal
+SMOOTH_SIGMA, SMOOTH_DEPTH = 0.3, 0.01  #: of the smoothness loss
+ENDLESS = 1e30
+
+
+class View(NamedTuple):
+    """One camera, as the kernels take it."""
+
+    pose: Array  #: (3, 4) float32 camera-to-world
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+    width: int
+    height: int
+    near: float
+    gap: float  #: metres behind its cover that a covered pixel still looks
+    front_only: bool  #: whether surfels that face away are dropped
+    reach: Array  #: (tile rows, tile columns) float32: deeper surfels are left out of that tile
+
+
+class Lists(NamedTuple):
+    """The splats of one view, and each tile's entries. Arrays may be longer than is used."""
+
+    groups: Array  #: (G,) int32, the groups in view; splat 16 g + lane comes from groups[g]
+    splats: Array  #: (16 G, 16) float32
+    spans: Array  #: (G, 5, 16) float32: first and last tile column, first and last row, depth
+    first_slot: Array  #: (G + 1,) int64; a group's entries have consecutive slots
+    cursors: Array  #: (parts, tiles) int64, for filling `entries` from several threads
+    first_entry: Array  #: (tiles + 1,) int64
+    entries: Array  #: (E,) int64 by tile: the depth's bits, then the slot in the low half
+    spare: Array  #: (E,) int64: room for sorting, then the blocks that each entry was blended in
+    owners: Array  #: (E,) int32 by slot: the splat
+    sums: Array  #: (E, 16) float32 by slot: what a pass added up over the entry's pixels
+
+
+class Target(NamedTuple):
+    """A keyframe to train on, and the loss's weights. Images are padded like the planes."""
+
+    color: Array  #: (3, H, W) uint8
+    depth: Array  #: (H, W) uint16 in `depth_unit` metres, 0 for none
+    depth_unit: float
+    gain: Array  #: (3,) float32; the render is multiplied by it
+    color_knee: float
+    depth_weight: float
+    consistency_weight: float
+    smoothness_weight: float
+    opacity_weight: float
+
+
+class Rules(NamedTuple):
+    """Adam's rates and the limits on a surfel's shape."""
+
+    rates: Array  #: (TRAINED,) float32
+    settling: float  #: a surfel's rates are divided by 1 + settling * steps
+    min_log_scale: float
+    max_log_scale: float
+    max_log_aspect: float

@@ -1,0 +1,194 @@
+"""The training losses over one tile, and their gradients at its pixels.
+
+Losses are sums here; the caller divides by the number of pixels.
+"""
+
+from trace_core.arrays import Array
+from trace_core.jit import lean, lean_inlined
+from trace_mapping.raster import layout as at
+from trace_mapping.raster.algebra import (
+    Lanes,
+    Vector,
+    add,
+    clip,
+    cross,
+    dot,
+    exp,
+    inverse_length,
+    rejected,
+    scaled,
+    subtract,
+)
+from trace_mapping.raster.blending import BLOCK_STRIDE, ROW_X, row_in_blocks
+from trace_mapping.raster.layout import Target, View
+from trace_mapping.raster.simd import LANES, full, load, maximum, store, store_quads, total, where
+
+# Columns of a tile's scores. PRODUCT (render times image) and POWER (render squared), three each,
+# give the colour gain.
+COLOR_L1, DEPTH_L1, CONSISTENCY, SMOOTHNESS, COLOR_SQUARED, PRODUCT, POWER, SCORES = (
+    *range(6),
+    8,
+    11,
+)
+
+# The halo covers a tile and one pixel around it. Its planes: the normal of the rendered depth (3),
+# and the consistency loss's gradient for the depth of the pixel to the left, right, above, below.
+_TO_LEFT, _TO_RIGHT, _TO_ABOVE, _TO_BELOW = 3, 4, 5, 6
+HALO_SHAPE = (7, at.TILE + 2, 3 * LANES)
+
+
+@lean_inlined
+def _vector(planes: Array, first: int, down: int, across: int) -> Vector:
+    return (
+        load(planes, (first, down, across)),
+        load(planes, (first + 1, down, across)),
+        load(planes, (first + 2, down, across)),
+    )
+
+
+@lean_inlined
+def _sign(value: Lanes) -> Lanes:
+    return clip(value * 1e12, -1.0, 1.0)
+
+
+@lean
+def _depth_normals(view: View, image: Array, x: int, y: int, halo: Array) -> None:
+    """Fill the halo. Where a neighbour is empty, a pixel has no depth normal."""
+    one = full(1)
+    for row in range(at.TILE + 2):
+        for column in range(0, at.TILE + 2, LANES):
+            down, across = y + row - 1 + at.BORDER_Y, x + column - 1 + at.BORDER_X
+            u = (load(ROW_X, 0) + (x + column - 1 - view.cx)) * (1 / view.fx)
+            v = full((y + row - 1 - view.cy) / view.fy)
+            left, right = (u - 1 / view.fx, v, one), (u + 1 / view.fx, v, one)
+            above, below = (u, v - 1 / view.fy, one), (u, v + 1 / view.fy, one)
+            z_left = load(image, (at.IMAGE_DEPTH, down, across - 1))
+            z_right = load(image, (at.IMAGE_DEPTH, down, across + 1))
+            z_above = load(image, (at.IMAGE_DEPTH, down - 1, across))
+            z_below = load(image, (at.IMAGE_DEPTH, down + 1, across))
+            sideways = subtract(scaled(right, z_right), scaled(left, z_left))
+            downward = subtract(scaled(below, z_below), scaled(above, z_above))
+            normal = cross(downward, sideways)
+            whole = (z_left > 0.0) & (z_right > 0.0) & (z_above > 0.0) & (z_below > 0.0)
+            shrink = where(whole, inverse_length(normal), 0.0)
+            normal = scaled(normal, shrink)
+            pull = scaled(rejected(_vector(image, at.IMAGE_NORMAL, down, across), normal), -shrink)
+            g_sideways, g_downward = cross(pull, downward), cross(sideways, pull)
+            for i in range(3):
+                store(halo, (i, row, column), normal[i])
+            store(halo, (_TO_LEFT, row, column), -dot(g_sideways, left))
+            store(halo, (_TO_RIGHT, row, column), dot(g_sideways, right))
+            store(halo, (_TO_ABOVE, row, column), -dot(g_downward, above))
+            store(halo, (_TO_BELOW, row, column), dot(g_downward, below))
+
+
+@lean_inlined
+def _smoothness(image: Array, target: Target, down: int, across: int) -> tuple[Lanes, Vector]:
+    """The loss at sixteen pixels, and its gradient at their normals, neighbours' terms included."""
+    normal = _vector(image, at.IMAGE_NORMAL, down, across)
+    depth = load(image, (at.IMAGE_DEPTH, down, across))
+    counted = where(load(target.depth, (down, across)) > 0.0, 0.25, 0.0)
+    loss, gradient = full(0), (full(0), full(0), full(0))
+    for dy, dx in ((0, -1), (0, 1), (-1, 0), (1, 0)):
+        step = subtract(normal, _vector(image, at.IMAGE_NORMAL, down + dy, across + dx))
+        close = (
+            abs(depth - load(image, (at.IMAGE_DEPTH, down + dy, across + dx))) <= at.SMOOTH_DEPTH
+        )
+        delta = dot(step, step)
+        exponent = delta * (-0.5 / at.SMOOTH_SIGMA**2)
+        fade = where(close, exp(exponent), 0.0)
+        both = counted + where(load(target.depth, (down + dy, across + dx)) > 0.0, 0.25, 0.0)
+        loss += counted * delta * fade
+        gradient = add(gradient, scaled(step, 2.0 * both * fade * (1.0 + exponent)))
+    return loss, gradient
+
+
+@lean_inlined
+def _score(scores: Array, column: int, value: Lanes) -> None:
+    store(scores, column, load(scores, column) + value)
+
+
+@lean
+def _losses_at(
+    image: Array, target: Target, x: int, y: int, halo: Array, pixels: Array, scores: Array
+) -> None:
+    for row in range(at.TILE):
+        for column in range(0, at.TILE, LANES):
+            down, across = y + row + at.BORDER_Y, x + column + at.BORDER_X
+            opacity = load(image, (at.IMAGE_OPACITY, down, across))
+            drawn = opacity > at.DRAWN
+
+            rest = full(0)
+            for i in range(3):
+                color = load(image, (at.IMAGE_RGB + i, down, across))
+                wanted = load(target.color, (i, down, across)) * (1 / 255)
+                error = where(drawn, color * target.gain[i] - wanted, 0.0)
+                slope = clip(error * (1 / max(target.color_knee, 1e-12)), -1.0, 1.0)
+                slope *= target.gain[i] * (1 / 3)
+                store_quads(pixels, row_in_blocks(row, column, i), BLOCK_STRIDE, slope)
+                rest += slope * color
+                _score(scores, COLOR_L1, abs(error) * (1 / 3))
+                _score(scores, COLOR_SQUARED, error * error * (1 / 3))
+                _score(scores, PRODUCT + i, color * wanted * opacity)
+                _score(scores, POWER + i, color * color)
+
+            depth = load(image, (at.IMAGE_DEPTH, down, across))
+            measured = load(target.depth, (down, across)) * target.depth_unit
+            error = where(measured > 0.0, depth - measured, 0.0)
+            _score(scores, DEPTH_L1, abs(error))
+            g_depth = _sign(error) * target.depth_weight
+            g_opacity = where(measured > 0.0, (opacity - 1.0) * target.opacity_weight, 0.0)
+            rest += g_opacity * opacity
+            store_quads(pixels, row_in_blocks(row, column, at.REST), BLOCK_STRIDE, rest)
+
+            normal = _vector(image, at.IMAGE_NORMAL, down, across)
+            g_normal = full(0), full(0), full(0)
+            if target.consistency_weight > 0:
+                of_depth = _vector(halo, 0, row + 1, column + 1)
+                _score(scores, CONSISTENCY, where(drawn, 1.0 - dot(normal, of_depth), 0.0))
+                g_normal = scaled(of_depth, full(-target.consistency_weight))
+                g_depth += target.consistency_weight * (
+                    load(halo, (_TO_LEFT, row + 1, column + 2))
+                    + load(halo, (_TO_RIGHT, row + 1, column))
+                    + load(halo, (_TO_ABOVE, row + 2, column + 1))
+                    + load(halo, (_TO_BELOW, row, column + 1))
+                )
+            if target.smoothness_weight > 0:
+                loss, gradient = _smoothness(image, target, down, across)
+                _score(scores, SMOOTHNESS, loss)
+                g_normal = add(g_normal, scaled(gradient, full(target.smoothness_weight)))
+
+            # Back through the two normalisations, to the blended sums. Both are indifferent to
+            # scale, so neither adds to `rest`.
+            inverse_norm = load(image, (at.INVERSE_NORM, down, across))
+            g_normal = scaled(rejected(g_normal, normal), inverse_norm)
+            g_depth = where(drawn, g_depth / maximum(opacity, at.DRAWN), 0.0)
+            g_opacity -= g_depth * depth
+            for i, value in enumerate((g_depth,) + g_normal + (g_opacity,)):  # noqa: RUF005
+                where_to = row_in_blocks(row, column, at.IMAGE_DEPTH + i)
+                store_quads(pixels, where_to, BLOCK_STRIDE, value)
+
+
+@lean
+def score_tile(
+    view: View,
+    image: Array,
+    target: Target,
+    corner: tuple[int, int],
+    work: tuple[Array, Array, Array],
+    scores: Array,
+) -> None:
+    """Write a tile's (SCORES,) `scores`, and prepare its blocks for the backward pass.
+
+    `work` is the blocks, the halo and (SCORES, 16) lanes. Each block gets the gradients of its
+    colour, depth, normal and opacity sums, and in REST the gradient dotted with
+    all that the pixel blends.
+    """
+    pixels, halo, lanes = work
+    for column in range(SCORES):
+        store(lanes, column, 0.0)
+    if target.consistency_weight > 0:
+        _depth_normals(view, image, corner[0], corner[1], halo)
+    _losses_at(image, target, corner[0], corner[1], halo, pixels, lanes)
+    for column in range(SCORES):
+        scores[column] = total(load(lanes, column))

@@ -1,0 +1,231 @@
+"""The CPU back end: it owns the work space and runs the kernels in order."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+from trace_core.arrays import Array
+from trace_core.camera import Camera
+from trace_core.snapshot import Rendering
+from trace_mapping.keyframes import Keyframe, inner, padded_shape, tile_shape
+from trace_mapping.raster import backward, binning, culling, forward, losses, tallies, update
+from trace_mapping.raster import layout as at
+from trace_mapping.raster.layout import Lists, Rules, Target, View
+from trace_mapping.raster.simd import LANES, aligned_zeros
+from trace_mapping.settings import SurfelSettings
+from trace_mapping.store import SurfelStore
+
+_PARTS_PER_THREAD = 8
+
+
+class Sighting(NamedTuple):
+    """The V surfels that one keyframe shows, counted over its pixels with measured depth."""
+
+    index: Array  #: (V,) into the store
+    peak: Array  #: the greatest weight at any pixel
+    error: Array  #: the mean colour error of the pixels, by the surfel's weight there
+    pixel: Array  #: (V, 2) the centre's column and row
+    depth: Array  #: the centre's z in metres
+
+
+def rules_from(settings: SurfelSettings) -> Rules:
+    s = settings
+    rates = [s.centre_rate, s.rotation_rate, s.scale_rate, s.opacity_rate, s.color_rate]
+    return Rules(
+        np.repeat(rates, [3, 4, 2, 1, 3]).astype(np.float32),
+        1 / s.settling_steps if s.settling_steps else 0.0,
+        *map(math.log, (s.min_scale, s.max_scale, s.max_aspect)),
+    )
+
+
+class CpuRasteriser:
+    """Renders and trains the surfels of one store, in place. It is not thread-safe."""
+
+    name = "cpu"
+
+    def __init__(self, store: SurfelStore, settings: SurfelSettings) -> None:
+        self._store, self._settings = store, settings
+        self._rules = rules_from(settings)
+        self._gap = settings.occlusion_gap or at.ENDLESS
+        self._pool: dict[str, Array] = {}
+        self._image = np.zeros((0, 0, 0), np.float32)
+        self._drawn: tuple[View, Lists]
+
+    def render(self, camera: Camera, pose: Array) -> Rendering:
+        """The view from a (4, 4) camera-to-world pose."""
+        view = self._view(camera, pose)
+        groups, boxes = self._in_frustum(view)
+        if self._settings.occlusion_gap:
+            culling.guess_reach(view, boxes)
+        image = self._new_image(camera)
+        wrong = self._draw(view, groups, boxes, image) > view.reach
+        if wrong.any():
+            view.reach[:] = wrong * at.ENDLESS
+            self._draw(view, groups, boxes, image)
+        return _rendering(image, camera)
+
+    def step(self, batch: Sequence[Keyframe]) -> Array:
+        """One Adam step on the mean loss. Returns (keyframes, SCORES) means over pixels.
+
+        After a single view only the surfels in it move; after several, all do.
+        """
+        store = self._store
+        groups = len(store.params) if len(batch) > 1 else 0
+        gradients = self._buffer("gradients", groups, (at.TRAINED, LANES))
+        scores = np.array([self.backward(keyframe, gradients) for keyframe in batch])
+        if groups:
+            update.step_all(store.params, store.moments, store.bounds, gradients, self._rules)
+        return scores
+
+    def flush(self) -> None:
+        """Bring the store up to date with training. Here it always is."""
+
+    def backward(self, keyframe: Keyframe, gradients: Array) -> Array:
+        """Add one view's gradient to (groups, TRAINED, 16) `gradients`; if that is empty, step."""
+        s, store = self._settings, self._store
+        self.look(keyframe)
+        view, lists = self._drawn
+        weights = s.depth_weight, s.consistency_weight, s.smoothness_weight, s.opacity_weight
+        numbers = map(float, (s.color_knee, *weights))
+        target = Target(
+            keyframe.color, keyframe.depth, keyframe.depth_unit, keyframe.gain, *numbers
+        )
+        scores = np.zeros((view.reach.size, losses.SCORES), np.float32)
+        halos = self._per_thread("halos", losses.HALO_SHAPE)
+        lanes = self._per_thread("lanes", (LANES, LANES))
+        backward.backward(
+            view, lists, self._image, target, scores, _jobs(), self._pixels(), halos, lanes
+        )
+        surfels = store.params, store.moments, store.bounds
+        update.update(view, lists, *surfels, gradients, self._rules, _jobs(), lanes)
+        return scores.sum(0) / (view.width * view.height)
+
+    def look(self, keyframe: Keyframe, front_only: bool = False) -> Rendering:
+        """Render a keyframe's view, no deeper than its depth warrants. The next call overwrites it."""
+        view = self._view(keyframe.camera, keyframe.pose, front_only)
+        view.reach[:] = np.minimum(keyframe.deepest + self._gap, at.ENDLESS)
+        if self._image.shape[1:] != padded_shape(keyframe.camera):
+            self._image = self._new_image(keyframe.camera)
+        self._draw(view, *self._in_frustum(view), self._image)
+        return _rendering(self._image, keyframe.camera)
+
+    def sighting(self, keyframe: Keyframe) -> Sighting:
+        """What each surfel contributed to the `look` at this keyframe just before."""
+        view, lists = self._drawn
+        errors = self._image[at.IMAGE_TRUST].copy()
+        tallies.color_errors(self._image, keyframe.color, keyframe.depth, keyframe.gain, errors)
+        merged = np.zeros((3, len(lists.splats)), np.float32)
+        tallies.weigh(view, lists, errors, merged, _jobs(), self._pixels())
+        seen = np.flatnonzero(merged[0] > 0)
+        peak, weight, error = merged[:, seen]
+        splats = lists.splats[seen]
+        pixel, depth = splats[:, at.U : at.V + 1], splats[:, at.DEPTH]
+        return Sighting(_surfel_index(lists, seen), peak, error / weight, pixel, depth)
+
+    def fisher(self, camera: Camera, pose: Array) -> tuple[Array, Array]:
+        """(V,) surfel indices and their (V, 4) information on x, y, z and the opacity logit."""
+        view, image = self._view(camera, pose), self._new_image(camera)
+        self._draw(view, *self._in_frustum(view), image)
+        lists = self._drawn[1]
+        tallies.fisher_moments(view, lists, image[:3].sum(0), _jobs(), self._pixels())
+        information = tallies.fisher_diagonal(view, lists, self._store.params)
+        seen = np.flatnonzero(information.any(0))
+        return _surfel_index(lists, seen), information[:, seen].T
+
+    def pairs(self) -> int:
+        """The pixel-surfel pairs that the last drawing evaluated."""
+        return int(np.bitwise_count(self._drawn[1].spare.view(np.uint64)).sum()) * LANES
+
+    def _view(self, camera: Camera, pose: Array, front_only: bool = False) -> View:
+        return View(
+            np.array(pose[:3], np.float32, order="C"),
+            *map(float, (camera.fx, camera.fy, camera.cx, camera.cy)),
+            int(camera.width),
+            int(camera.height),
+            float(self._settings.near_plane),
+            np.float32(self._gap),
+            front_only,
+            np.full(tile_shape(camera), at.ENDLESS, np.float32),
+        )
+
+    def _in_frustum(self, view: View) -> tuple[Array, Array]:
+        most = len(self._store.params)
+        groups = self._buffer("in frustum", most, dtype=np.int32)
+        boxes = self._buffer("boxes", most, (culling.BOX_COLUMNS,))
+        count = culling.in_frustum(view, self._store.bounds, groups, boxes)
+        return groups[:count], boxes[:count]
+
+    def _draw(self, view: View, groups: Array, boxes: Array, image: Array) -> Array:
+        """Draw the tiles of positive reach. Returns the reach that each tile needed."""
+        threads, tiles, buffer = numba.get_num_threads(), view.reach.size, self._buffer
+        kept = buffer("kept", len(groups), dtype=np.int32)
+        count = culling.within_reach(view.reach, groups, boxes, kept)
+        parts = threads * _PARTS_PER_THREAD
+        projected = (
+            kept[:count],
+            buffer("splats", count * LANES, (LANES,)),
+            buffer("spans", count, (5, LANES)),
+            buffer("first slot", count + 1, dtype=np.int64),
+            buffer("cursors", parts * tiles, dtype=np.int64).reshape(parts, tiles),
+            buffer("first entry", tiles + 1, dtype=np.int64),
+        )
+        lists = Lists(*projected, *self._entry_buffers(0))
+        entries = binning.project(view, self._store.params, lists, _jobs(), threads)
+        lists = Lists(*projected, *self._entry_buffers(entries))
+        binning.fill(view, lists, _jobs(), threads)
+        needed = np.zeros_like(view.reach)
+        counts = self._per_thread("counts", (binning.RADIX,), np.uint32)
+        forward.draw(view, lists, image, needed, _jobs(), self._pixels(), counts)
+        self._drawn = view, lists
+        return needed
+
+    def _entry_buffers(self, count: int) -> tuple[Array, Array, Array, Array]:
+        return (
+            self._buffer("entries", count, dtype=np.int64),
+            self._buffer("spare", count, dtype=np.int64),
+            self._buffer("owners", count, dtype=np.int32),
+            self._buffer("sums", count, (LANES,)),
+        )
+
+    def _buffer(
+        self, name: str, length: int, tail: tuple[int, ...] = (), dtype: Any = np.float32
+    ) -> Array:
+        """Work space that grows when it must. It starts as zeros and keeps what was left in it."""
+        if name not in self._pool or len(self._pool[name]) < length:
+            self._pool[name] = aligned_zeros((length + length // 2 + 1, *tail), dtype)
+        return self._pool[name][:length]
+
+    def _per_thread(self, name: str, shape: tuple[int, ...], dtype: Any = np.float32) -> Array:
+        return self._buffer(name, numba.get_num_threads(), shape, dtype)
+
+    def _pixels(self) -> Array:
+        return self._per_thread("pixels", (at.BLOCKS, at.ROWS, LANES))
+
+    @staticmethod
+    def _new_image(camera: Camera) -> Array:
+        """Planes whose border is zero. Drawing fills the rest."""
+        image = aligned_zeros((at.PLANES, *padded_shape(camera)))
+        return image
+
+
+def _jobs() -> Array:
+    """A counter from which threads claim their work."""
+    return np.zeros(1, np.int64)
+
+
+def _surfel_index(lists: Lists, splats: Array) -> Array:
+    return lists.groups[splats // LANES].astype(np.int64) * LANES + splats % LANES
+
+
+def _rendering(image: Array, camera: Camera) -> Rendering:
+    planes = inner(image, camera)
+    return Rendering(
+        planes[at.IMAGE_RGB : at.IMAGE_RGB + 3].transpose(1, 2, 0),
+        planes[at.IMAGE_DEPTH],
+        planes[at.IMAGE_NORMAL : at.IMAGE_NORMAL + 3].transpose(1, 2, 0),
+        planes[at.IMAGE_OPACITY],
+        planes[at.IMAGE_TRUST],
+    )

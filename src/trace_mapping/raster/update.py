@@ -1,0 +1,171 @@
+"""From the backward pass's sums to the surfels: the chain rule and Adam, a group at a time."""
+
+import math
+from typing import Any
+
+from numba import prange
+
+from trace_core.arrays import Array
+from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
+from trace_mapping.raster import layout as at
+from trace_mapping.raster.algebra import Lanes, clip, dot, exp, subtract
+from trace_mapping.raster.binning import part_of
+from trace_mapping.raster.layout import Lists, Rules, View
+from trace_mapping.raster.projection import footprint, load_vector, surfel_gradient
+from trace_mapping.raster.simd import (
+    LANES,
+    bits,
+    claim,
+    full,
+    greatest,
+    load,
+    maximum,
+    sqrt,
+    store,
+    transposed,
+    where,
+)
+
+#: A surfel that adds less than this many pixels' worth to a view takes no step from it.
+MIN_WEIGHT = 0.02
+MAX_LOGIT = 9.0
+_LOG_BETA1, _LOG_BETA2 = math.log(at.BETA1), math.log(at.BETA2)
+
+
+@lean_inlined
+def _four(square: Array, row: int) -> tuple[Lanes, ...]:
+    return load(square, row), load(square, row + 1), load(square, row + 2), load(square, row + 3)
+
+
+@lean_inlined
+def gather_sums(lists: Lists, g: int, square: Array) -> tuple[Lanes, ...]:
+    """Add up a group's entries, using a (16, 16) `square`: sixteen sums, a splat to a lane."""
+    for lane in range(LANES):
+        store(square, lane, 0.0)
+    for slot in range(lists.first_slot[g], lists.first_slot[g + 1]):
+        lane = lists.owners[slot] & (LANES - 1)
+        store(square, lane, load(square, lane) + load(lists.sums, slot))
+    return transposed(_four(square, 0) + _four(square, 4) + _four(square, 8) + _four(square, 12))
+
+
+@lean_inlined
+def _keep_in_shape(params: Array, bounds: Array, group: int, rules: Rules, moved: Any) -> None:
+    """Hold the moved surfels to their limits, and refit the radius of the group's sphere."""
+    first, second = load(params, (group, at.SCALE)), load(params, (group, at.SCALE + 1))
+    first = clip(first, rules.min_log_scale, rules.max_log_scale)
+    second = clip(second, rules.min_log_scale, rules.max_log_scale)
+    apart = first - second
+    excess = 0.5 * (apart - clip(apart, -rules.max_log_aspect, rules.max_log_aspect))
+    store(params, (group, at.SCALE), first - excess)
+    store(params, (group, at.SCALE + 1), second + excess)
+    logit = load(params, (group, at.OPACITY))
+    store(params, (group, at.OPACITY), where(moved, clip(logit, -MAX_LOGIT, MAX_LOGIT), logit))
+    for row in range(at.COLOR, at.COLOR + 3):
+        store(params, (group, row), clip(load(params, (group, row)), 0.0, 1.0))
+
+    chunk, lane = group // LANES, group % LANES
+    middle = bounds[chunk, 0, lane], bounds[chunk, 1, lane], bounds[chunk, 2, lane]
+    offset = subtract(
+        load_vector(params, group, at.CENTRE), (full(middle[0]), full(middle[1]), full(middle[2]))
+    )
+    radius = sqrt(dot(offset, offset)) + at.SIGMAS * exp(maximum(first, second))
+    bounds[chunk, 3, lane] = greatest(where(logit > at.VACANT, radius, -1.0))
+
+
+@lean_inlined
+def _adam(
+    params: Array, moments: Array, group: int, gradient: Array, rules: Rules, moved: Any
+) -> None:
+    """One step for the lanes in the mask `moved`, from a (TRAINED, 16) gradient."""
+    before = load(moments, (group, at.STEPS))
+    steps = before + 1.0
+    store(moments, (group, at.STEPS), where(moved, steps, before))
+    faded = steps * _LOG_BETA2
+    # 1 - beta2 ** steps; early on a series, where the subtraction would lose its digits.
+    second_bias = where(faded > -0.05, -faded * (1.0 + 0.5 * faded), 1.0 - exp(faded))
+    pace = sqrt(second_bias) / ((1.0 - exp(steps * _LOG_BETA1)) * (1.0 + rules.settling * before))
+    for row in range(at.TRAINED):
+        g = load(gradient, row)
+        mean, square = (
+            load(moments, (group, at.MEAN + row)),
+            load(moments, (group, at.SQUARE + row)),
+        )
+        # The tiny terms keep idle moments from decaying into slow subnormal numbers.
+        mean = where(moved, at.BETA1 * mean + (1 - at.BETA1) * g + 1e-30, mean)
+        square = where(moved, at.BETA2 * square + (1 - at.BETA2) * g * g + 1e-33, square)
+        store(moments, (group, at.MEAN + row), mean)
+        store(moments, (group, at.SQUARE + row), square)
+        step = mean * (pace * rules.rates[row]) / sqrt(square + at.EPSILON**2)
+        store(params, (group, row), load(params, (group, row)) - where(moved, step, 0.0))
+
+
+@lean
+def _update_parts(
+    view: View,
+    lists: Lists,
+    surfels: tuple[Array, Array, Array],
+    gradients: Array,
+    rules: Rules,
+    jobs: Array,
+    square: Array,
+) -> None:
+    params, moments, bounds = surfels
+    per_pixel = 1 / (view.width * view.height)
+    while True:
+        part = claim(jobs, 0)
+        if part >= len(lists.cursors):
+            return
+        start, stop = part_of(lists, part)
+        for g in range(start, stop):
+            if lists.first_slot[g + 1] == lists.first_slot[g]:
+                continue
+            group, sums = lists.groups[g], gather_sums(lists, g, square)
+            seen = sums[15] > (0.0 if len(gradients) else MIN_WEIGHT)
+            if not bits(seen):
+                continue
+            gradient = surfel_gradient(view, params, group, footprint(view, params, group), sums)
+            for row in range(at.TRAINED):
+                store(square, row, where(seen, gradient[row] * per_pixel, 0.0))
+            if len(gradients):
+                for row in range(at.TRAINED):
+                    store(
+                        gradients, (group, row), load(gradients, (group, row)) + load(square, row)
+                    )
+            else:
+                _adam(params, moments, group, square, rules, seen)
+                _keep_in_shape(params, bounds, group, rules, seen)
+
+
+@shared_parallel_kernel
+def update(
+    view: View,
+    lists: Lists,
+    params: Array,
+    moments: Array,
+    bounds: Array,
+    gradients: Array,
+    rules: Rules,
+    jobs: Array,
+    squares: Array,
+) -> None:
+    """After `backward`: add to (groups, TRAINED, 16) `gradients` or, if that is empty, step now."""
+    for t in prange(len(squares)):
+        _update_parts(view, lists, (params, moments, bounds), gradients, rules, jobs, squares[t])
+
+
+@lean
+def _step_group(
+    params: Array, moments: Array, bounds: Array, gradients: Array, rules: Rules, group: int
+) -> None:
+    held = load(params, (group, at.OPACITY)) > at.VACANT
+    _adam(params, moments, group, gradients[group], rules, held)
+    _keep_in_shape(params, bounds, group, rules, held)
+    for row in range(at.TRAINED):
+        store(gradients, (group, row), 0.0)
+
+
+@shared_parallel_kernel
+def step_all(params: Array, moments: Array, bounds: Array, gradients: Array, rules: Rules) -> None:
+    """One Adam step for every surfel, which uses up the gathered `gradients`."""
+    for group in prange(len(gradients)):
+        _step_group(params, moments, bounds, gradients, rules, group)

@@ -1,0 +1,139 @@
+"""Settings of the voxel map and the surfel map."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from trace_core.settings import Group, Profiles
+
+
+class VoxelSettings(Group):
+    """The coarse voxels that carry information, and the fine cells that the safety gate reads."""
+
+    size: float = Field(0.2, ge=0.005, le=2, description="Edge of a coarse voxel, in metres.")
+    fine_size: float = Field(
+        0.05, ge=0.002, le=0.05, description="Edge of the safety gate's cells, in metres."
+    )
+    denoise: bool = Field(True, description="Average depth over 3 x 3 pixels, sparing edges.")
+    max_cells: int = Field(
+        400_000_000, ge=1, description="Most fine cells; a box that needs more is refused."
+    )
+
+
+class SurfelSettings(Group):
+    """Seeding, training and meshing of the surfel map."""
+
+    backend: Literal["auto", "cpu", "gpu"] = Field(
+        "auto", description="The rasteriser: `auto` takes gsplat where CUDA works, else the CPU."
+    )
+    method: Literal["adaptive", "paper"] = Field(
+        "adaptive", description="Seeding and training schedule: ours, or the published one."
+    )
+    max_surfels: int = Field(3_000_000, ge=1000, description="Seeding stops at this many surfels.")
+    max_keyframes: int = Field(
+        900, ge=32, description="Beyond this many, the most redundant keyframe is dropped."
+    )
+    near_plane: float = Field(0.02, gt=0, description="Nearer surfels are not drawn, in metres.")
+    occlusion_gap: float | None = Field(
+        0.3,
+        gt=0,
+        description="A pixel that is 90% covered ignores surfels more than this many metres "
+        "behind its cover; null blends them all.",
+    )
+
+    min_scale: float = Field(0.001, gt=0, description="Least standard deviation, in metres.")
+    max_scale: float = Field(0.05, gt=0, description="Greatest standard deviation, in metres.")
+    max_aspect: float = Field(8, ge=1, description="Greatest ratio of a surfel's two scales.")
+    seed_spacing: float = Field(
+        0.04, gt=0, description="Spacing of seeds in metres: on plain surfaces, or on all (paper)."
+    )
+    seed_pixels: int = Field(
+        2, ge=1, le=16, description="Spacing of seeds on textured surfaces, in pixels."
+    )
+    min_seed_spacing: float = Field(
+        0.004, gt=0, description="Seeds lie no closer than this, however near the camera (m)."
+    )
+    detail: float = Field(
+        0.02, gt=0, description="Colour error worth finer surfels, where a view can supply them."
+    )
+
+    train_while_moving: bool = Field(True, description="Go on training while the robot moves.")
+    views_per_keyframe: float = Field(
+        1.0, ge=0, description="Training views at a horizon's boundary, for each new keyframe."
+    )
+    steps_per_horizon: int = Field(12, ge=0, description="Paper: Adam steps in each horizon.")
+    newest_views: int = Field(8, ge=1, description="Paper: newest keyframes in each step.")
+    older_views: int = Field(12, ge=0, description="Paper: older keyframes in each step.")
+    prune_every: int = Field(
+        20, ge=0, description="Keyframes between removals of faint surfels; 0 never prunes."
+    )
+    exposure: bool = Field(False, description="Learn a colour gain for each keyframe.")
+
+    depth_weight: float = Field(0.8, ge=0, description="Weight of the depth loss.")
+    consistency_weight: float = Field(0.1, ge=0, description="Weight of normal consistency.")
+    smoothness_weight: float = Field(0.1, ge=0, description="Weight of normal smoothness.")
+    opacity_weight: float = Field(
+        0.5, ge=0, description="Weight of the loss on transparency where depth was measured."
+    )
+    color_knee: float = Field(
+        0.1, ge=0, description="Colour error below which the loss is quadratic; 0 is plain L1."
+    )
+
+    centre_rate: float = Field(2e-4, ge=0, description="Learning rate of centres, in metres.")
+    rotation_rate: float = Field(5e-3, ge=0, description="Learning rate of quaternions.")
+    scale_rate: float = Field(2e-2, ge=0, description="Learning rate of log scales.")
+    opacity_rate: float = Field(5e-2, ge=0, description="Learning rate of opacity logits.")
+    color_rate: float = Field(1e-2, ge=0, description="Learning rate of colours.")
+    settling_steps: float | None = Field(
+        40, gt=0, description="A surfel's rates halve after this many of its steps; null never."
+    )
+
+    confidence_range: float = Field(
+        5.0, gt=0, description="Views from this many metres or more add no confidence."
+    )
+    mesh_voxel: float = Field(0.02, ge=0.001, description="Edge of a TSDF voxel, in metres.")
+
+
+PROFILES: Profiles = {
+    "paper": {
+        "voxels": {"denoise": False},
+        "surfels": {
+            "method": "paper",
+            "max_keyframes": 2000,
+            "occlusion_gap": None,
+            "min_scale": 1e-6,
+            "max_aspect": 1e6,
+            "seed_spacing": 0.02,
+            "train_while_moving": False,
+            "prune_every": 0,
+            "depth_weight": 0.8,
+            "consistency_weight": 0.1,
+            "smoothness_weight": 0.1,
+            "opacity_weight": 0.0,
+            "color_knee": 0.0,
+            "centre_rate": 5e-4,
+            "rotation_rate": 5e-4,
+            "scale_rate": 1e-2,
+            "opacity_rate": 1e-2,
+            "color_rate": 1e-4,
+            "settling_steps": None,
+        },
+    },
+    # ActiveGS's schedule, for the planners that bring one view to each horizon.
+    "paper-one-view": {
+        "surfels": {"steps_per_horizon": 10, "newest_views": 3, "older_views": 5, "prune_every": 5}
+    },
+    "fr3": {
+        "voxels": {"size": 0.04, "fine_size": 0.02},
+        "surfels": {
+            "min_scale": 0.0002,
+            "max_scale": 0.015,
+            "seed_spacing": 0.008,
+            "min_seed_spacing": 0.0008,
+            "centre_rate": 5e-5,
+            "confidence_range": 1.5,
+            "mesh_voxel": 0.003,
+        },
+    },
+    "real": {"surfels": {"exposure": True, "max_aspect": 4}},
+}

@@ -1,0 +1,216 @@
+"""The surfels with their optimiser state, kept in spatial order for the rasteriser."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import expit, logit
+
+from trace_core.arrays import Array, State
+from trace_core.jit import kernel
+from trace_core.surfels import Surfels
+from trace_mapping.raster import layout as at
+from trace_mapping.raster.simd import LANES, aligned_zeros
+
+# Rows of `notes`, what views have shown of each surfel: their number, mean direction (3) and summed
+# quality; the nearest one's distance; the colour error; and the pixel size (m) it was seeded at.
+VIEWS, DIRECTION, QUALITY, RANGE, ERROR, GRAIN, NOTES = 0, 1, 4, 5, 6, 7, 8
+
+_ROWS = {"params": at.PARAMS, "moments": at.MOMENTS, "notes": NOTES}
+_DISORDER = 0.2  # share of lanes added or emptied, at which everything is sorted anew
+
+
+class SurfelStore:
+    """`params`, `moments` and `notes` are (groups, rows, 16); surfel i is lane i % 16 of group i // 16.
+
+    Indices hold until the next `add` or `tidy`. `version` changes with every edit made here.
+    """
+
+    def __init__(self) -> None:
+        self._arrays = {name: aligned_zeros((0, rows, LANES)) for name, rows in _ROWS.items()}
+        self.bounds = aligned_zeros((0, 4, LANES))
+        self.version = 0
+        self._ranks = -1, np.zeros(0, np.int64)
+        self._groups = self._count = self._disorder = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def params(self) -> Array:
+        return self._arrays["params"][: self._groups]
+
+    @property
+    def moments(self) -> Array:
+        return self._arrays["moments"][: self._groups]
+
+    @property
+    def notes(self) -> Array:
+        return self._arrays["notes"][: self._groups]
+
+    def held(self) -> Array:
+        """The indices of all surfels."""
+        return np.flatnonzero(self.params[:, at.OPACITY] > at.VACANT)
+
+    def ranks(self) -> Array:
+        """For each index, its place in `held()`."""
+        if self._ranks[0] != self.version:
+            self._ranks = self.version, np.cumsum(self.params[:, at.OPACITY] > at.VACANT) - 1
+        return self._ranks[1]
+
+    def add(self, surfels: Surfels, notes: Array | None = None) -> Array:
+        """Append N surfels, with their (N, NOTES) notes. Returns their indices, in no order."""
+        count, first = len(surfels.centres), self._groups
+        self._groups += -(-count // LANES)
+        self._reserve(first)
+        order = _spatial_order(surfels.centres)
+        index = first * LANES + np.arange(count)
+        self.params[first:] = _vacant_group()
+        self.moments[first:] = self.notes[first:] = 0
+        write(self.params, index, 0, _to_params(surfels)[order])
+        if notes is not None:
+            write(self.notes, index, 0, notes[order])
+        self._count += count
+        self._disorder += count if first else 0
+        self.refit(first)
+        return index
+
+    def remove(self, index: Array) -> None:
+        """Remove the surfels at distinct indices."""
+        self.params[index // LANES, at.OPACITY, index % LANES] = at.VACANT
+        self._count -= len(index)
+        self._disorder += len(index)
+        self.version += 1
+
+    def tidy(self) -> None:
+        """Close the gaps and restore spatial order, if enough has changed to repay it."""
+        if self._disorder <= _DISORDER * self._count:
+            return
+        index = self.held()
+        index = index[_spatial_order(read(self.params, index, at.CENTRE, 3))]
+        for name, array in self._arrays.items():
+            fresh = aligned_zeros(array.shape)
+            if name == "params":
+                fresh[len(index) // LANES : len(index) // LANES + 1] = _vacant_group()
+            _move(array, index, fresh)
+            self._arrays[name] = fresh
+        self._groups, self._disorder = -(-len(index) // LANES), 0
+        self.refit()
+
+    def refit(self, first: int = 0) -> None:
+        """Recompute the bounding spheres, from group `first` on."""
+        chunks = -(-self._groups // LANES)
+        bounds = aligned_zeros((chunks, 4, LANES))
+        bounds[:, 3] = -1
+        kept = -(-first // LANES)
+        bounds[:kept] = self.bounds[:kept]
+        _fit_spheres(self.params, first, bounds)
+        self.bounds = bounds
+        self.version += 1
+
+    def surfels(self, index: Array | None = None) -> Surfels:
+        """The surfels at `index` (by default, all) as plain data."""
+        rows = read(self.params, self.held() if index is None else index, 0, at.PARAMS)
+        rotations = rows[:, at.ROTATION : at.SCALE]
+        return Surfels(
+            rows[:, at.CENTRE : at.ROTATION],
+            rotations / np.linalg.norm(rotations, axis=1, keepdims=True),
+            np.exp(rows[:, at.SCALE : at.OPACITY]),
+            expit(rows[:, at.OPACITY]),
+            rows[:, at.COLOR : at.CONFIDENCE],
+            rows[:, at.CONFIDENCE],
+        )
+
+    def state(self) -> State:
+        arrays = {name: array[: self._groups] for name, array in self._arrays.items()}
+        return arrays | {"disorder": np.array(self._disorder)}
+
+    def restore(self, state: State) -> None:
+        self._groups, self._disorder = len(state["params"]), int(state["disorder"])
+        self._reserve(0)
+        for name, array in self._arrays.items():
+            array[: self._groups] = state[name]
+        self._count = len(self.held())
+        self.refit()
+
+    def _reserve(self, keep: int) -> None:
+        for name, array in self._arrays.items():
+            if len(array) < self._groups:
+                self._arrays[name] = aligned_zeros((2 * self._groups, *array.shape[1:]))
+                self._arrays[name][:keep] = array[:keep]
+
+
+@kernel
+def read(array: Array, index: Array, first: int, count: int) -> Array:
+    """(N, count) values, from row `first` on, of the surfels at (N,) `index`."""
+    values = np.empty((len(index), count), np.float32)
+    for i, surfel in enumerate(index):
+        for row in range(count):
+            values[i, row] = array[surfel >> 4, first + row, surfel & 15]
+    return values
+
+
+@kernel
+def write(array: Array, index: Array, first: int, values: Array) -> None:
+    """The inverse of `read`."""
+    for i, surfel in enumerate(index):
+        for row in range(values.shape[1]):
+            array[surfel >> 4, first + row, surfel & 15] = values[i, row]
+
+
+@kernel
+def _move(source: Array, index: Array, target: Array) -> None:
+    for i, surfel in enumerate(index):
+        for row in range(source.shape[1]):
+            target[i >> 4, row, i & 15] = source[surfel >> 4, row, surfel & 15]
+
+
+def _vacant_group() -> Array:
+    group = np.zeros((at.PARAMS, 1), np.float32)
+    group[at.ROTATION], group[at.OPACITY] = 1, at.VACANT
+    return group
+
+
+def _to_params(surfels: Surfels) -> Array:
+    opacity = logit(np.clip(surfels.opacities, 1e-6, 1 - 1e-6))
+    scales = np.log(np.maximum(surfels.scales, 1e-12))
+    columns = surfels.centres, surfels.rotations, scales, opacity, surfels.colors
+    return np.column_stack([*columns, surfels.confidences]).astype(np.float32, order="C")
+
+
+def _spatial_order(centres: Array) -> Array:
+    """The order of (N, 3) points along a Morton curve."""
+    return np.argsort(_morton_codes(np.ascontiguousarray(centres, np.float32)))
+
+
+@kernel
+def _morton_codes(centres: Array) -> Array:
+    codes = np.zeros(len(centres), np.int64)
+    for i in range(len(centres)):
+        for axis in range(3):
+            # 21 bits an axis, in cells of 2 mm, repeating every 4 km.
+            spread = np.int64(centres[i, axis] * 512 + 2**20) & 0x1FFFFF
+            spread = (spread | spread << 32) & 0x1F00000000FFFF
+            spread = (spread | spread << 16) & 0x1F0000FF0000FF
+            spread = (spread | spread << 8) & 0x100F00F00F00F00F
+            spread = (spread | spread << 4) & 0x10C30C30C30C30C3
+            codes[i] |= ((spread | spread << 2) & 0x1249249249249249) << axis
+    return codes
+
+
+@kernel
+def _fit_spheres(params: Array, first: int, bounds: Array) -> None:
+    for group in range(first, len(params)):
+        rows, chunk, place = params[group], group // LANES, group % LANES
+        for axis in range(3):
+            low, high = np.inf, -np.inf
+            for lane in range(LANES):
+                if rows[at.OPACITY, lane] > at.VACANT:
+                    low, high = min(low, rows[axis, lane]), max(high, rows[axis, lane])
+            bounds[chunk, axis, place] = (low + high) / 2 if low <= high else 0.0
+        for lane in range(LANES):
+            if rows[at.OPACITY, lane] > at.VACANT:
+                squared = 0.0
+                for axis in range(3):
+                    squared += (rows[axis, lane] - bounds[chunk, axis, place]) ** 2
+                size = at.SIGMAS * np.exp(max(rows[at.SCALE, lane], rows[at.SCALE + 1, lane]))
+                bounds[chunk, 3, place] = max(bounds[chunk, 3, place], np.sqrt(squared) + size)

@@ -1,0 +1,157 @@
+"""The surfel map: keyframes go in; renders, surfels and a mesh come out."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from trace_core.arrays import Array, State, nest, unnest
+from trace_core.camera import Camera, Frame
+from trace_core.grid import Grid
+from trace_core.mesh import Mesh
+from trace_core.snapshot import Rendering, SurfelSummary
+from trace_core.surfels import Surfels
+from trace_mapping import confidence, meshing
+from trace_mapping.backends import open_backend
+from trace_mapping.keyframes import Keyframe, Keyframes
+from trace_mapping.methods.adaptive import AdaptiveMethod
+from trace_mapping.methods.base import Method
+from trace_mapping.methods.paper import PaperMethod
+from trace_mapping.raster import layout as at
+from trace_mapping.raster import losses
+from trace_mapping.raster.rasteriser import CpuRasteriser
+from trace_mapping.settings import SurfelSettings
+from trace_mapping.store import SurfelStore
+
+_METHODS: dict[str, type[Method]] = {"adaptive": AdaptiveMethod, "paper": PaperMethod}
+_FAINT_LOGIT = math.log(0.1 / 0.9)
+
+
+class SurfelMap:
+    """Gaussian surfels in the frame of the keyframes' poses. One thread at a time may use it."""
+
+    def __init__(self, settings: SurfelSettings, seed: int = 0) -> None:
+        self.settings = settings
+        self.training_views = 0.0  #: pixels trained on, in images
+        self._store, self._keyframes = SurfelStore(), Keyframes()
+        self._rng = np.random.default_rng(seed)
+        self._cpu = CpuRasteriser(self._store, settings)
+        self._backend = open_backend(self._store, settings) or self._cpu
+        self._method = _METHODS[settings.method](
+            settings, self._store, self._keyframes, self._cpu, self._rng
+        )
+        self._unpruned = 0
+
+    @classmethod
+    def from_surfels(cls, surfels: Surfels, settings: SurfelSettings | None = None) -> SurfelMap:
+        """A map of given surfels, without keyframes."""
+        surfel_map = cls(settings or SurfelSettings())
+        surfel_map._store.add(surfels)
+        return surfel_map
+
+    def __len__(self) -> int:
+        return len(self._store)
+
+    @property
+    def backend(self) -> str:
+        return self._backend.name
+
+    def map_horizon(self, keyframes: Sequence[Frame]) -> int:
+        """Seed from a horizon's keyframes, train and update confidence. Returns the new surfels."""
+        new, seeded = self._seed(keyframes, None)
+        if new:
+            self.train(self._method.open_horizon(new))
+            self._method.close_horizon(new)
+        return seeded
+
+    def add(self, keyframes: Sequence[Frame], seed_depths: Sequence[Array] | None = None) -> int:
+        """Like `map_horizon`, without training.
+
+        `seed_depths`, (H, W) metres each, guess where to seed pixels that have no measured depth.
+        """
+        new, seeded = self._seed(keyframes, seed_depths)
+        self._method.close_horizon(new)
+        return seeded
+
+    def train(self, views: float, stop: Callable[[], bool] | None = None) -> None:
+        """Take Adam steps while they fit into `views` images' worth and `stop()` is false."""
+        limit = self.training_views + views + 1e-9
+        while self._keyframes and len(self) and not (stop and stop()):
+            batch = self._method.batch()
+            if self.training_views + len(batch) > limit:
+                break
+            for keyframe, scores in zip(batch, self._backend.step(batch), strict=True):
+                keyframe.error, keyframe.uses = self._method.error(scores), keyframe.uses + 1
+                if self.settings.exposure:
+                    self._adjust_gain(keyframe, scores)
+            self.training_views += len(batch)
+        self._backend.flush()
+
+    def render(self, camera: Camera, pose: Array) -> Rendering:
+        """The view from a (4, 4) camera-to-world pose."""
+        return self._backend.render(camera, pose)
+
+    def fisher(self, camera: Camera, pose: Array) -> tuple[Array, Array]:
+        """(V,) indices below `len(self)` and their (V, 4) diagonal Fisher information."""
+        index, information = self._cpu.fisher(camera, pose)
+        return self._store.ranks()[index], information
+
+    def keyframe_poses(self) -> Array:
+        return self._keyframes.poses()
+
+    def keyframes(self) -> Iterator[Frame]:
+        """The keyframes as they are trained on, oldest first."""
+        return (keyframe.frame() for keyframe in self._keyframes)
+
+    def surfels(self) -> Surfels:
+        return self._store.surfels()
+
+    def summary(self, grid: Grid) -> SurfelSummary:
+        return confidence.summarise(self._store, grid)
+
+    def mesh(self) -> Mesh:
+        """The surface, fused from renders at the keyframes' poses. It is empty for an empty map."""
+        return meshing.mesh_from_renders(self.render, self._keyframes, self.settings)
+
+    def state(self) -> State:
+        counters = {
+            "counters": np.array([self.training_views, self._unpruned]),
+            "rng": np.array(json.dumps(self._rng.bit_generator.state)),
+        }
+        surfels = nest("surfels", self._store.state())
+        return counters | surfels | nest("keyframes", self._keyframes.state())
+
+    def restore(self, state: State) -> None:
+        self.training_views, self._unpruned = float(state["counters"][0]), int(state["counters"][1])
+        self._rng.bit_generator.state = json.loads(str(state["rng"]))
+        self._store.restore(unnest("surfels", state))
+        self._keyframes.restore(unnest("keyframes", state))
+
+    def _seed(
+        self, frames: Sequence[Frame], seed_depths: Sequence[Array] | None
+    ) -> tuple[list[Keyframe], int]:
+        new, seeded = [], 0
+        for i, frame in enumerate(frames):
+            keyframe, count = self._method.seed(frame, seed_depths[i] if seed_depths else None)
+            new.append(keyframe)
+            seeded += count
+            self._keyframes.append(keyframe)
+            if len(self._keyframes) > self.settings.max_keyframes:
+                self._keyframes.drop_most_redundant()
+        self._unpruned += len(new)
+        if 0 < self.settings.prune_every <= self._unpruned:
+            logits = self._store.params[:, at.OPACITY]
+            self._store.remove(np.flatnonzero((logits > at.VACANT) & (logits < _FAINT_LOGIT)))
+            self._unpruned = 0
+        self._store.tidy()
+        return new, seeded
+
+    def _adjust_gain(self, keyframe: Keyframe, scores: Array) -> None:
+        """Move a keyframe's gain towards its best fit, holding the mean of all gains at one."""
+        product, power = scores[losses.PRODUCT : losses.POWER], scores[losses.POWER :]
+        if power.min() > 1e-4:
+            mean = np.mean([each.gain for each in self._keyframes], axis=0)
+            keyframe.gain += 0.5 * (np.clip(product / power / mean, 0.5, 2) - keyframe.gain)

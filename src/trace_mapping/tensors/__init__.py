@@ -1,0 +1,1 @@
+"""Rendering and training in torch: the readable reference, and gsplat on a GPU."""

@@ -1,0 +1,61 @@
+"""The training losses in torch. Each is a mean over all pixels, masked ones counting as zero."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, pad, smooth_l1_loss
+
+from trace_core.camera import Camera
+from trace_mapping.raster import layout as at
+from trace_mapping.settings import SurfelSettings
+from trace_mapping.tensors.model import Image
+
+
+def training_loss(
+    image: Image, color: Tensor, depth: Tensor, gain: Tensor, camera: Camera, s: SurfelSettings
+) -> tuple[Tensor, Tensor]:
+    """The loss against (H, W, 3) colour in [0, 1] and (H, W) metres, 0 for none.
+
+    Also returns the scores, as `raster.losses` orders them.
+    """
+    drawn, measured = image.opacity > at.DRAWN, depth > 0
+    error = (image.color * gain - color) * drawn[..., None]
+    depth_l1 = ((image.depth - depth).abs() * measured).mean()
+    consistency = (
+        (1 - (image.normal * _depth_normals(image.depth, camera)).sum(-1)) * drawn
+    ).mean()
+    smoothness = (_roughness(image) * measured).mean()
+    loss = (
+        smooth_l1_loss(error, torch.zeros_like(error), beta=s.color_knee)
+        + s.depth_weight * depth_l1
+        + s.consistency_weight * consistency
+        + s.smoothness_weight * smoothness
+        + s.opacity_weight * (0.5 * (1 - image.opacity) ** 2 * measured).mean()
+    )
+    means = [error.abs().mean(), depth_l1, consistency, smoothness, error.square().mean()]
+    product = (image.color * color * image.opacity[..., None]).mean((0, 1))
+    return loss, torch.cat(
+        [torch.stack(means), product, image.color.square().mean((0, 1))]
+    ).detach()
+
+
+def _neighbours(values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """(H, W, C) values to the left, right, above and below; zero beyond the image."""
+    padded = pad(values, (0, 0, 1, 1, 1, 1))
+    return padded[1:-1, :-2], padded[1:-1, 2:], padded[:-2, 1:-1], padded[2:, 1:-1]
+
+
+def _depth_normals(depth: Tensor, camera: Camera) -> Tensor:
+    points = _neighbours(torch.from_numpy(camera.rays()).to(depth) * depth[..., None])
+    left, right, above, below = points
+    whole = torch.stack([point[..., 2:] > 0 for point in points]).all(0)
+    return normalize(torch.linalg.cross(below - above, right - left), dim=-1) * whole
+
+
+def _roughness(image: Image) -> Tensor:
+    total = torch.zeros_like(image.depth)
+    depths = _neighbours(image.depth[..., None])
+    for normal, depth in zip(_neighbours(image.normal), depths, strict=True):
+        delta = (image.normal - normal).square().sum(-1)
+        close = (image.depth - depth[..., 0]).abs() <= at.SMOOTH_DEPTH
+        total = total + close * delta * torch.exp(-delta / (2 * at.SMOOTH_SIGMA**2)) / 4
+    return total

@@ -1,0 +1,224 @@
+"""The Numba kernels against the torch reference."""
+
+import numba
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+from trace_core.camera import Camera, Frame
+from trace_core.poses import compose, transform
+from trace_core.surfels import Surfels
+from trace_mapping.keyframes import Keyframe
+from trace_mapping.raster import layout as at
+from trace_mapping.raster.rasteriser import CpuRasteriser
+from trace_mapping.raster.simd import aligned_zeros
+from trace_mapping.settings import PROFILES, SurfelSettings
+from trace_mapping.store import SurfelStore, read
+from trace_mapping.tensors import reference
+from trace_mapping.tensors.losses import training_loss
+from trace_mapping.tensors.model import Splats
+from trace_mapping.tensors.trainer import TorchBackend
+
+POSE = compose(Rotation.from_rotvec([0.3, -1.1, 0.5]).as_matrix(), np.array([2.0, -1.0, 0.5]))
+PAPER = SurfelSettings(**PROFILES["paper"]["surfels"])
+DEFAULT = SurfelSettings(consistency_weight=0.1, smoothness_weight=0.1)
+
+
+def camera_of(width, height):
+    return Camera(width, height, 0.9 * width, 0.8 * width, width / 2 - 1.2, height / 2 + 0.7)
+
+
+def scattered(seed, count=300, tilt=0.5, depths=(-0.3, 3.0)):
+    """Surfels in front of, beside and behind POSE, of all sizes and opacities."""
+    rng = np.random.default_rng(seed)
+    z = rng.uniform(*depths, (count, 1))
+    points = np.hstack([rng.uniform(-0.9, 0.9, (count, 2)) * z, z])
+    turns = Rotation.from_matrix(POSE[:3, :3]) * Rotation.from_rotvec(
+        rng.normal(0, tilt, (count, 3))
+    )
+    store = SurfelStore()
+    store.add(
+        Surfels(
+            transform(POSE, points),
+            turns.as_quat(scalar_first=True) * rng.uniform(0.8, 1.2, (count, 1)),
+            rng.uniform(0.004, 0.16, (count, 2)) * np.abs(z),
+            rng.choice([0.002, 0.3, 0.6, 0.9, 0.999], count),
+            rng.random((count, 3)),
+            rng.random(count),
+        )
+    )
+    return store
+
+
+def keyframe_of(camera, seed):
+    rng = np.random.default_rng(seed)
+    depth = rng.uniform(2.9, 3.2, (camera.height, camera.width)).astype(np.float32)
+    depth[rng.random(depth.shape) < 0.2] = 0
+    color = rng.integers(0, 256, (*depth.shape, 3), dtype=np.uint8)
+    keyframe = Keyframe.of(Frame(color, depth, POSE, camera))
+    keyframe.gain[:] = 0.9, 1.0, 1.2
+    return keyframe
+
+
+def reference_view(store, camera, settings):
+    params = torch.tensor(read(store.params, store.held(), 0, at.PARAMS), dtype=torch.float64)
+    params.requires_grad_()
+    gap = settings.occlusion_gap or np.inf
+    image = reference.rasterise(
+        Splats.of(params), camera, torch.tensor(POSE), settings.near_plane, gap
+    )
+    return params, image
+
+
+def assert_same_image(got, image):
+    for name, plane in image._asdict().items():
+        error = np.abs(getattr(got, name) - plane.detach().numpy())
+        # A pair right at one of the model's thresholds may fall on either side of it.
+        assert (error > 3e-4).mean() < 0.004, name
+
+
+@pytest.mark.parametrize("settings", [PAPER, DEFAULT], ids=["paper", "default"])
+@pytest.mark.parametrize("size", [(64, 32), (45, 37), (7, 5), (97, 3)])
+def test_renders_equal_the_reference(size, settings):
+    store, camera = scattered(size[0], tilt=2.0), camera_of(*size)
+    got = CpuRasteriser(store, settings).render(camera, POSE)
+    assert got.opacity.max() > 0.9
+    assert_same_image(got, reference_view(store, camera, settings)[1])
+
+
+def test_a_wrong_guess_at_what_is_hidden_does_not_change_the_render():
+    rng, store = np.random.default_rng(0), SurfelStore()
+    grid = np.stack(np.meshgrid(*[np.linspace(-0.14, 0.14, 24)] * 2), -1).reshape(-1, 2)
+    facing = np.tile(Rotation.from_matrix(POSE[:3, :3]).as_quat(scalar_first=True), (len(grid), 1))
+    # The near wall is solid on the left and sheer on the right, where the far wall shows.
+    for z, opacities in ((0.2, np.where(grid[:, 0] < 0.03, 0.99, 0.1)), (1.5, np.full(576, 0.9))):
+        points = transform(POSE, np.column_stack([grid * z / 0.2, np.full(576, z)]))
+        scales, colors = np.full((576, 2), 0.05 * z), rng.random((576, 3))
+        store.add(Surfels(points, facing, scales, opacities, colors, np.zeros(576)))
+    camera = camera_of(64, 40)
+    got = CpuRasteriser(store, DEFAULT).render(camera, POSE)
+    assert got.depth[20, 5] == pytest.approx(0.2, abs=1e-3) and got.depth[20, 58] > 0.8
+    np.testing.assert_allclose(
+        got.depth, reference_view(store, camera, DEFAULT)[1].depth.detach(), atol=0.02
+    )
+
+
+@pytest.mark.parametrize(
+    "store", [SurfelStore(), scattered(0, depths=(-3, -1))], ids=["none", "behind"]
+)
+def test_empty_views_give_the_background_and_move_nothing(store):
+    rasteriser, camera, before = (
+        CpuRasteriser(store, DEFAULT),
+        camera_of(45, 37),
+        store.params.copy(),
+    )
+    assert not any(plane.any() for plane in rasteriser.render(camera, POSE))
+    assert np.isfinite(rasteriser.step([keyframe_of(camera, 0)])).all()
+    np.testing.assert_array_equal(store.params, before)
+
+
+def test_the_near_plane_is_a_setting():
+    store, camera = scattered(0, depths=(0.03, 0.05)), camera_of(32, 32)
+    assert CpuRasteriser(store, DEFAULT).render(camera, POSE).opacity.max() > 0.9
+    far_sighted = CpuRasteriser(store, SurfelSettings(near_plane=0.1))
+    assert not far_sighted.render(camera, POSE).opacity.any()
+
+
+ONLY = dict.fromkeys(
+    ["depth_weight", "consistency_weight", "smoothness_weight", "opacity_weight"], 0
+)
+LOSSES = {"paper": PAPER, "default": DEFAULT} | {
+    name: SurfelSettings(**ONLY | {name: 300.0}) for name in ONLY
+}
+
+
+@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("size", [(64, 32), (45, 37)])
+def test_losses_and_gradients_equal_autograd(size, name):
+    settings, camera = LOSSES[name], camera_of(*size)
+    flat = name == "smoothness_weight"  # that loss acts only between pixels of like depth
+    store = scattered(3, tilt=0.15, depths=(0.3, 0.32)) if flat else scattered(3)
+    keyframe, gradients = keyframe_of(camera, 1), aligned_zeros((len(store.params), at.TRAINED, 16))
+    scores = CpuRasteriser(store, settings).backward(keyframe, gradients)
+
+    params, image = reference_view(store, camera, settings)
+    target = keyframe.frame().color / 255, keyframe.metres(), keyframe.gain
+    loss, expected_scores = training_loss(image, *map(torch.tensor, target), camera, settings)
+    loss.backward()
+    got, expected = read(gradients, store.held(), 0, at.TRAINED), params.grad.numpy()
+    for first, last in zip((0, 3, 7, 9, 10), (3, 7, 9, 10, 13), strict=True):
+        error = np.linalg.norm(got[:, first:last] - expected[:, first:last])
+        assert error < 0.01 * np.linalg.norm(expected[:, first:last]), first
+    reported = [0, 1, *range(4, 11)] + [2] * (name == "paper") + [3] * flat
+    np.testing.assert_allclose(scores[reported], expected_scores[reported], rtol=3e-3)
+
+
+@pytest.mark.parametrize("views", [1, 2])
+def test_training_in_torch_takes_the_same_steps(views):
+    camera, stores = camera_of(40, 24), [scattered(5, 80, depths=(1, 3)) for _ in range(2)]
+    settings = DEFAULT.model_copy(update={"max_scale": 1.0, "max_aspect": 50})
+    start = read(stores[0].params, stores[0].held(), 0, at.TRAINED)
+    batch = [keyframe_of(camera, seed) for seed in range(views)]
+    in_torch = TorchBackend("reference", stores[1], settings, reference.rasterise, "cpu")
+    for backend in CpuRasteriser(stores[0], settings), in_torch:
+        for _ in range(4):
+            backend.step(batch)
+        backend.flush()
+    ours, theirs = (read(store.params, store.held(), 0, at.TRAINED) - start for store in stores)
+    moved = np.abs(ours) > 1e-4
+    assert moved.mean() > 0.3
+    assert np.quantile(np.abs(ours - theirs)[moved] / np.abs(ours[moved]), 0.8) < 0.05
+
+
+def test_fisher_information_equals_per_pixel_autograd():
+    store, camera = scattered(7, 40, depths=(1, 3)), camera_of(36, 9)
+    index, information = CpuRasteriser(store, PAPER).fisher(camera, POSE)
+    params, image = reference_view(store, camera, PAPER)
+    expected = sum(
+        torch.autograd.grad(pixel, params, retain_graph=True)[0][:, [0, 1, 2, at.OPACITY]] ** 2
+        for pixel in image.color.sum(-1).ravel()
+    ).numpy()
+    got = np.zeros_like(expected)
+    got[store.ranks()[index]] = information
+    assert len(index) > 5
+    np.testing.assert_allclose(got, expected, rtol=0.01, atol=1e-5 * expected.max(0).min())
+
+
+def test_sightings_give_each_surfels_greatest_weight():
+    store, facing = SurfelStore(), Rotation.from_matrix(POSE[:3, :3]).as_quat(scalar_first=True)
+    points = transform(POSE, np.array([[0, 0, 1.0], [0, 0, 1.1]]))
+    opacities = np.array([0.75, 0.5])
+    store.add(
+        Surfels(
+            points,
+            np.tile(facing, (2, 1)),
+            np.full((2, 2), 0.05),
+            opacities,
+            np.ones((2, 3)),
+            np.zeros(2),
+        )
+    )
+    camera = Camera(33, 33, 30, 30, 16, 16)
+    keyframe = Keyframe.of(Frame(np.zeros((33, 33, 3), np.uint8), np.ones((33, 33)), POSE, camera))
+    rasteriser = CpuRasteriser(store, DEFAULT)
+    rasteriser.look(keyframe)
+    seen = rasteriser.sighting(keyframe)
+    assert seen.peak[seen.depth.argmin()] == pytest.approx(0.75, abs=1e-3)
+    assert 0.125 <= seen.peak[seen.depth.argmax()] < 0.17
+    # These face away from the camera.
+    rasteriser.look(keyframe, front_only=True)
+    assert len(rasteriser.sighting(keyframe).index) == 0
+
+
+def test_training_repeats_exactly_on_any_number_of_threads():
+    results, before = [], numba.get_num_threads()
+    for threads in (1, numba.config.NUMBA_NUM_THREADS):
+        numba.set_num_threads(threads)
+        store, keyframe = scattered(9, 2000), keyframe_of(camera_of(130, 70), 0)
+        rasteriser = CpuRasteriser(store, DEFAULT)
+        for _ in range(3):
+            rasteriser.step([keyframe])
+        results.append(store.params)
+    numba.set_num_threads(before)
+    np.testing.assert_array_equal(*results)
