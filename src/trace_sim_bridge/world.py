@@ -15,6 +15,7 @@ from trace_core.robots.fr3 import Fr3
 from trace_core.robots.go2 import Go2
 from trace_sim_bridge import sensor, sources, starts
 from trace_sim_bridge.geometry import Geometry
+from trace_sim_bridge.habitat.client import Habitat
 from trace_sim_bridge.layouts import cell
 from trace_sim_bridge.model import join
 from trace_sim_bridge.scene import Scene
@@ -114,7 +115,12 @@ def open_world(
         else:
             point = starts.find_start(geometry, robot, source.start_area or geometry.bounds, rng)
         stage = _stage(source, geometry, robot, point)
-    return World(**vars(stage), camera=camera, settings=settings, seed=seed, backend=stage.scene)
+    backend: Backend = stage.scene
+    if settings.backend == "habitat":
+        path = None if stage.generated else source.path
+        asset = path or stage.scene.mesh().transformed(stage.to_user)
+        backend = Habitat(asset, stage.to_user, camera, settings)
+    return World(**vars(stage), camera=camera, settings=settings, seed=seed, backend=backend)
 
 
 def _place_of(source: sources.Source, name: str) -> Scene:

@@ -53,7 +53,7 @@ def ssim(a: Array, b: Array) -> float:
 
 
 def compare(frame: Frame, render: Render) -> tuple[Array, Array, Array]:
-    """True and rendered colour, (H, W, 3) in [0, 1], and the (N,) depth errors of measured pixels."""
+    """True and rendered colour, (H, W, 3) in [0, 1], and (N,) depth errors where measured."""
     view, measured = render(frame.camera, frame.pose), frame.measured()
     truth = np.asarray(frame.color) / np.float32(255)
     color = np.clip(np.asarray(view.color, np.float32), 0, 1)

@@ -14,6 +14,7 @@ from trace_core.robots.free import FreeCamera
 from trace_core.snapshot import Renderer
 from trace_core.space import FREE, UNKNOWN
 from trace_mapping.settings import VoxelSettings
+from trace_mapping.voxels import VoxelMap
 from trace_mission.evaluation.images import compare, psnr
 from trace_mission.evaluation.reach import Reach, random_cells, random_poses, reach_of
 from trace_mission.evaluation.settings import EvaluationSettings
@@ -74,10 +75,8 @@ def _depth_frame(world: World, pose: Array, side: int) -> Frame:
     return world.truth(pose, world.camera.resized(side, side), color=False)
 
 
-def _random_walk(world: World, rng: Generator) -> Any:
+def _random_walk(world: World, rng: Generator) -> VoxelMap:
     """The paper's map of free space: noise-free views from free voxels, until they add nothing."""
-    from trace_mapping.voxels import VoxelMap
-
     voxels = VoxelMap(world.box, VoxelSettings())
     unexplored, idle = -1, 0
     for _ in range(_WALK_VIEWS):
@@ -89,7 +88,7 @@ def _random_walk(world: World, rng: Generator) -> Any:
     return voxels
 
 
-def _in_free_voxel(voxels: Any, world: World, rng: Generator) -> Array:
+def _in_free_voxel(voxels: VoxelMap, world: World, rng: Generator) -> Array:
     """A random (4, 4) pose; at the start while no voxel is free."""
     cells = random_cells(voxels.classes() == FREE, 1, rng)
     position = (

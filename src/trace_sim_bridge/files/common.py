@@ -10,6 +10,7 @@ from trace_core.arrays import Array
 from trace_core.errors import InputError
 
 MAX_ELEMENTS = 30_000_000  #: vertices, or triangles, in one scene
+MAX_TEXT_BYTES = 512 << 20
 MAX_TEXTURE_SIDE = 4096  #: larger textures are scaled down to this
 PLAIN = np.full(3, 0.7)  #: the colour of a surface that has none
 

@@ -14,14 +14,13 @@ import trimesh
 from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_core.text import read_text
-from trace_sim_bridge.files.common import PLAIN, check_count, companion, pixels
+from trace_sim_bridge.files.common import MAX_TEXT_BYTES, PLAIN, check_count, companion, pixels
 from trace_sim_bridge.model import CLAMP, MIRROR, REPEAT, Part, Texture
 
 _Json = dict[str, Any]
 
 _WRAPS = {33071: CLAMP, 33648: MIRROR}
 _COMPRESSIONS = ("KHR_draco_mesh_compression", "EXT_meshopt_compression", "KHR_texture_basisu")
-_MAX_BYTES = 1 << 30
 
 
 def read_gltf(path: Path) -> list[Part]:
@@ -75,7 +74,7 @@ def read_gltf(path: Path) -> list[Part]:
 def _unpack(path: Path) -> tuple[_Json, bytes]:
     """The JSON tree, and the binary chunks that follow it in a GLB."""
     if path.suffix.lower() == ".gltf":
-        return json.loads(read_text(path)), b""
+        return json.loads(read_text(path, limit=MAX_TEXT_BYTES)), b""
     data = path.read_bytes()
     magic, _, length, json_length = struct.unpack_from("<4sIII", data)
     if magic != b"glTF":

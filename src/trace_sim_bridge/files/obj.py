@@ -11,10 +11,9 @@ import numpy as np
 from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_core.text import read_text
-from trace_sim_bridge.files.common import PLAIN, companion, fan, read_image
+from trace_sim_bridge.files.common import MAX_TEXT_BYTES, PLAIN, companion, fan, read_image
 from trace_sim_bridge.model import CLAMP, REPEAT, Part, Texture
 
-_MAX_BYTES = 1 << 30
 _MAP_OPTION = re.compile(r"-(\w+)((?:\s+(?:on|off|[rgbmlz]|[-+]?[\d.]+)(?=\s))+)\s+")
 
 
@@ -66,7 +65,7 @@ def read_obj(path: Path) -> list[Part]:
 
 def _statements(path: Path) -> Iterator[tuple[int, str, str]]:
     """Line number, keyword and the rest of each line."""
-    text = read_text(path, legacy=True).replace("\\\n", " ")
+    text = read_text(path, legacy=True, limit=MAX_TEXT_BYTES).replace("\\\n", " ")
     for number, line in enumerate(text.split("\n"), 1):
         word, *rest = line.split(None, 1) or [""]
         yield number, word, "".join(rest).strip()

@@ -61,7 +61,7 @@ def read_ply(path: Path) -> list[Part]:
 
 
 def _header(path: Path) -> tuple[PlyData, int]:
-    """The elements without their rows, and where the rows begin. Checks counts before any is read."""
+    """The elements without their rows, and where the rows begin. The counts are checked."""
     with path.open("rb") as file:
         head = file.read(_MAX_HEADER_BYTES)
     mark = 3 if head.startswith(b"\xef\xbb\xbf") else 0
@@ -93,7 +93,7 @@ def _binary_tables(path: Path) -> dict[str, list[_Table]]:
 
 def _split(rows: Array) -> Iterator[_Table]:
     names = rows.dtype.names or ()
-    ragged = [name for name in names if rows.dtype[name] == object]
+    ragged = [name for name in names if rows.dtype[name].hasobject]
     if not ragged:
         yield {name: np.array(rows[name]) for name in names}
         return
@@ -103,7 +103,7 @@ def _split(rows: Array) -> Iterator[_Table]:
 
 
 def _text_tables(path: Path, header: PlyData, offset: int) -> dict[str, list[_Table]]:
-    """plyfile takes minutes over a large text file, so numpy parses rows of equal length at once."""
+    """plyfile is slow on large text files, so numpy parses all rows of one length at once."""
     with path.open("rb") as file:
         file.seek(offset)
         lines = (line for line in file.read().splitlines() if line.strip())

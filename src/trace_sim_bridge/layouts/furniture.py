@@ -1,6 +1,7 @@
 """Pieces of furniture. Each stands on z = 0, centred in x, with its back at y = 0, facing +y."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -212,7 +213,7 @@ def _books(corner: Point, length: float, rng: Generator) -> Shape:
     # Built away from the origin and moved back, so that each row shows other spines.
     shift, shape = rng.uniform(0, 1.6), []
     edges = shift + np.linspace(0, length, int(length / 0.2) + 2)
-    for left, right in zip(edges[:-1], edges[1:], strict=True):
+    for left, right in pairwise(edges):
         shape += box((left, 0, 0), (right, rng.uniform(0.17, 0.19), rng.uniform(0.2, 0.28)), spines)
     return placed(shape, np.subtract(corner, (shift, 0, 0)))
 

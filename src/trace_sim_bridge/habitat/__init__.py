@@ -1,0 +1,1 @@
+"""Frames drawn by habitat-sim, which runs as a child process under its own Python."""
