@@ -1,0 +1,71 @@
+"""Settings of the ROS nodes. Reading them needs no ROS."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from trace_core.settings import Group, Profiles
+
+_TOPIC = r"^/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*$"
+_CAMERA = "/camera/camera"
+
+
+class RosSettings(Group):
+    """Topics, frames and watchdogs."""
+
+    color_topic: str = Field(
+        f"{_CAMERA}/color/image_raw",
+        pattern=_TOPIC,
+        description="Colour images; a name that ends in /compressed is read as such.",
+    )
+    depth_topic: str = Field(
+        f"{_CAMERA}/aligned_depth_to_color/image_raw",
+        pattern=_TOPIC,
+        description="Depth aligned to colour; a name ending in /compressedDepth is read as such.",
+    )
+    info_topic: str = Field(
+        f"{_CAMERA}/color/camera_info",
+        pattern=_TOPIC,
+        description="The colour camera's intrinsics.",
+    )
+    pose_source: Literal["auto", "tf", "odometry", "pose", "joints"] = Field(
+        "auto",
+        description="Where camera poses come from. auto takes /tf if it leads to the camera, "
+        "else the FR3's joints or another robot's odometry.",
+    )
+    pose_topic: str | None = Field(
+        None,
+        pattern=_TOPIC,
+        description="The odometry, pose or joint-state topic; null for the one that the driver "
+        "or simulator publishes. The Go2's driver steers by it too.",
+    )
+    odometry_frame: str = Field(
+        "odom", min_length=1, description="The fixed frame of the poses, with z up."
+    )
+    pair_tolerance: float = Field(
+        0.02, ge=0, le=0.5, description="Most seconds between the stamps of colour and depth."
+    )
+    silence: float = Field(
+        2.0, gt=0, description="Seconds without a message after which a topic is named as silent."
+    )
+    hold_after: float = Field(
+        0.5, ge=0.3, description="Motion stops when a node's heartbeat is this many seconds late."
+    )
+    lost_after: float = Field(
+        4.0,
+        ge=1,
+        le=600,
+        description="The mission ends when a node's process shows no life for this many seconds.",
+    )
+    patience: float = Field(
+        120.0, gt=0, description="Most seconds to wait for a message that a living node owes."
+    )
+    leniency: float = Field(
+        20.0,
+        ge=1,
+        description="A driver's timeouts are this many times as long when its robot is simulated, "
+        "as the two share a processor.",
+    )
+
+
+PROFILES: Profiles = {}

@@ -1,0 +1,29 @@
+"""The names of the stack's own topics, and their quality of service."""
+
+from rclpy.qos import DurabilityPolicy, QoSProfile
+
+VOXELS = "/trace/voxels"
+OBSTACLES = "/trace/obstacles"
+SPACE = "/trace/obstacles/space"
+SPACE_CHANGES = "/trace/obstacles/changes"
+CORRECTION = "/trace/correction"
+VIEWS = "/trace/views"
+KEYFRAME = "/trace/keyframe"
+CONFIDENCE = "/trace/confidence"
+SURFELS = "/trace/surfels"
+RENDER = "/trace/render"
+TRAJECTORY = "/trace/trajectory"
+PATH = "/trace/path"
+INFORMATION = "/trace/information"
+TRAVELLED = "/trace/travelled"
+BODY = "/trace/body"
+STATUS = "/trace/status"
+ODOMETRY = "/odom"
+JOINTS = "/joint_states"
+
+#: Reliable, and a subscriber that comes late gets the newest message.
+LATEST = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+#: Reliable, for images: best effort loses most of them, as each spans many packets.
+IMAGES = QoSProfile(depth=5)
+#: Reliable, for messages of which each one counts.
+EVERY = QoSProfile(depth=64)

@@ -1,0 +1,1 @@
+"""The mapping nodes, and the intake of camera topics."""

@@ -1,0 +1,1 @@
+"""The mission node, every node's entry point, and launching."""

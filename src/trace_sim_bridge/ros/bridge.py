@@ -1,0 +1,74 @@
+"""The `sim_bridge` node's simulator: stepped by the gate, or live under a driver's commands."""
+
+import time
+from typing import Protocol
+
+from trace_core.arrays import Array
+from trace_core.robots.base import Robot
+from trace_core.ros.node import Fields, TraceNode
+from trace_core.ros.states import StateWriter, state_topic
+from trace_core.ros.worker import Post, Worker
+from trace_sim_bridge.ros.camera import CameraTopics, SteppedCamera
+from trace_sim_bridge.world import World
+
+_FRAME_RATE = 15.0
+_DRIVER_EXIT_SECONDS = 5.0
+
+
+def _site(world: World) -> Fields:
+    return {
+        "box": [world.box.lower.tolist(), world.box.upper.tolist()],
+        "start": world.start.tolist(),
+        "to_user": world.to_user.tolist(),
+        "generated": world.generated,
+    }
+
+
+class SteppedRig:
+    """Renders the robot's view from whichever state it is given."""
+
+    def __init__(self, node: TraceNode, world: World, robot: Robot) -> None:
+        self.site = _site(world)
+        self._world, self._robot = world, robot
+        self._camera = SteppedCamera(node, StateWriter(node, robot))
+
+    def show(self, state: Array, seconds: float) -> int:
+        frame = self._world.capture(self._robot.camera_poses(state), self._camera.seconds + seconds)
+        return self._camera.send(frame, seconds, state)
+
+
+class SimulatedRobot(Protocol):
+    @property
+    def state(self) -> Array:
+        """Where it truly is, (D,)."""
+
+
+class LiveBridge(Worker):
+    """Renders from where a robot that answers its SDK truly is, in real time.
+
+    `address` is where its driver finds it.
+    """
+
+    def __init__(self, post: Post, world: World, body: SimulatedRobot, address: str) -> None:
+        super().__init__(post)
+        self.pace = 1 / _FRAME_RATE
+        self._world, self._body, self._topics = world, body, CameraTopics(self)
+        self.idle()
+        self.announce(address=address)
+
+    def serve(self) -> None:
+        try:
+            super().serve()
+        finally:
+            # The robot must outlast its driver, which stops it on the way out.
+            topic = state_topic(self.robot, self.ros)
+            self.wait(lambda: not self.count_publishers(topic), _DRIVER_EXIT_SECONDS)
+
+    def on_start(self) -> Fields:
+        return _site(self._world)
+
+    def idle(self) -> None:
+        began, stamp = time.monotonic(), self.get_clock().now().nanoseconds
+        pose = self.robot.camera_poses(self._body.state)
+        self._topics.send(stamp, self._world.capture(pose, began))
+        self.pace = max(1 / _FRAME_RATE - (time.monotonic() - began), 0.2 / _FRAME_RATE)
