@@ -11,7 +11,7 @@ import numpy as np
 from trace_core.arrays import State, nest, unnest
 from trace_core.camera import Frame
 from trace_core.errors import InputError
-from trace_mapping.sensing.depth import drop_flying_pixels
+from trace_mapping.sensing.depth import drop_flying_pixels, fill_holes
 from trace_mapping.sensing.registration import Registration
 from trace_mapping.surfel_map import SurfelMap
 from trace_mission.clock import Clock, working_time
@@ -117,7 +117,7 @@ class Replay:
             picked |= batch
             with self.clock.training(self.surfels):
                 keyframes = [self._prepare(*entry) for entry in islice(frames, len(batch))]
-                new = self.surfels.map_horizon(keyframes)
+                new = self.surfels.add(keyframes, [fill_holes(frame.depth) for frame in keyframes])
             self._passed = end
             yield self._close(len(keyframes), new)
 

@@ -7,7 +7,8 @@ from functools import cache, partial
 from typing import Any
 
 from rosbags.serde import SerdeError
-from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+from rosbags.typesys.store import Typestore
 
 from trace_core import images
 from trace_core.arrays import Array
@@ -26,7 +27,17 @@ _POSES = (
     "geometry_msgs/PoseWithCovarianceStamped",
     "geometry_msgs/TransformStamped",
 )
-_typestore = cache(get_typestore)
+
+
+@cache
+def typestore(ros1: bool) -> Typestore:
+    """The standard messages, which have not changed within ROS 1 or within ROS 2."""
+    if not ros1:
+        return get_typestore(Stores.ROS2_HUMBLE)
+    store = get_typestore(Stores.ROS1_NOETIC)
+    definition = "geometry_msgs/TransformStamped[] transforms"
+    store.register(get_types_from_msg(definition, "tf2_msgs/msg/TFMessage"))
+    return store
 
 
 def decode(record: Record) -> Any | None:
@@ -34,8 +45,8 @@ def decode(record: Record) -> Any | None:
     kind = _kind(record).replace("/", "/msg/")
     try:
         if record.ros1:
-            return _typestore(Stores.ROS1_NOETIC).deserialize_ros1(record.data, kind)
-        return _typestore(Stores.ROS2_HUMBLE).deserialize_cdr(record.data, kind)
+            return typestore(True).deserialize_ros1(record.data, kind)
+        return typestore(False).deserialize_cdr(record.data, kind)
     except (SerdeError, struct.error, ValueError, IndexError, AssertionError):
         return None
 
