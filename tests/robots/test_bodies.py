@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from robots.rigs import FR3, GO2, cell, through
+from robots.rigs import FR3, GO2, cell, fill, through
 
 from trace_core import poses
 from trace_core.camera import Camera, Frame
@@ -131,6 +131,14 @@ def test_the_fr3_starts_and_looks_around_in_vouched_space(seed):
     look = FR3.trajectory(FR3.look_around(start))
     assert look.keyframes.sum() >= 3
     assert FR3.margins(cell(), look.states).min() >= 0
+
+
+def test_the_sight_of_its_own_base_does_not_block_the_fr3():
+    space = cell()
+    fill(space, (-0.1, -0.1, 0), (0.1, 0.1, 0.2))
+    assert FR3.margins(space, READY[None]) > 0
+    fill(space, (0, 0.15, 0.33), (0, 0.15, 0.33))
+    assert FR3.margins(space, READY[None]) < 0
 
 
 def test_the_objects_box_is_not_vouched_for():

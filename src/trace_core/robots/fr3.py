@@ -12,7 +12,7 @@ from trace_core.grid import Box
 from trace_core.robots.base import Placement, Robot
 from trace_core.robots.settings import Fr3Settings
 from trace_core.robots.timing import Limit, path_times
-from trace_core.space import UNKNOWN, Space
+from trace_core.space import FREE, UNKNOWN, DistanceField, Space
 from trace_core.trajectory import Plan
 
 # Modified Denavit-Hartenberg parameters and limits, from franka_description 1.0.1.
@@ -58,7 +58,7 @@ _HAND_SPHERES = [
 
 #: Turns of joints 5 and 6, in radians, that pan and tilt the camera.
 _GLANCES = 0.35 * np.array([(0, -1), (1, 0), (0, 1), (-1, 0)])
-#: Metres, beyond the clearance, by which a start and its look-around keep out of the object's box.
+#: Metres for noise and the cells' coarseness, around the object's box and the column.
 _SPARE = 0.04
 _START_SPREAD = np.array([1.0, 0.6, 0.6, 0.6, 0.9, 0.6, 0.9])
 #: A start's optical axis passes the object's centre within this cosine.
@@ -157,6 +157,16 @@ class Fr3(Robot):
         if inside.any() and (space.crop(self.object_box).cells == UNKNOWN).any():
             for centre, radius in zip(spheres[inside], self.radii[inside], strict=True):
                 space.vouch_ball(centre, radius)
+
+    def distance_field(self, space: Space, box: Box) -> DistanceField:
+        """The column is left out: the shoulder stands in it, and `own_margins` guards the rest."""
+        near = space.surroundings(box)
+        cells = Space(near.grid, near.cells.copy())
+        top, radius = self.settings.column_height, self.settings.column_radius + _SPARE
+        column = cells.crop(Box.around(np.array([[0, 0, 0], [0, 0, top]]), radius))
+        x, y, z = np.moveaxis(column.grid.centres(), -1, 0)
+        column.cells[x**2 + y**2 + np.maximum(z - top, 0) ** 2 < radius**2] = FREE
+        return DistanceField.of(cells.grid, cells.cells == FREE)
 
     def start_state(self, rng: np.random.Generator) -> Array:
         """A random (7,) state in vouched space that faces the object."""
