@@ -11,7 +11,7 @@ ONE_THREAD := NUMBA_NUM_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 demo:
 	@scripts/setup.sh
-	$(BIN)/trace-recon run room --budget 60 --size 256x256 --views 30 \
+	$(BIN)/trace-recon run room --budget 45 --size 256x256 --views 30 \
 		--out runs/demo-$$(date +%Y%m%d-%H%M%S)
 
 test: setup

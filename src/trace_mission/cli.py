@@ -147,7 +147,8 @@ def render(
     from trace_mission.rendering import choose_camera, render_files
 
     settings = _settings(config, {"recording.intrinsics": intrinsics}, assignments, source)
-    camera = choose_camera(settings, *options.size_flags(size).values())
+    lens = settings.recording.intrinsics if intrinsics else None
+    camera = choose_camera(settings, tuple(options.size_flags(size).values()), lens)
     say(f"Wrote {render_files(source, poses, camera, out, settings)} views to {out}")
 
 

@@ -1,24 +1,22 @@
 """One simulated mission, from its settings to its run folder."""
 
-import logging
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from trace_core.errors import MissionFault, TraceError
+from trace_core.mesh import Mesh
 from trace_core.robots.base import Robot
 from trace_mapping.memory import check_memory
 from trace_mapping.warm_up import warm_up as warm_up_mapping
 from trace_mission import rules
 from trace_mission.loop import Loop
 from trace_mission.progress import Reporter, describe
-from trace_mission.results import conclude, summary
+from trace_mission.results import carry_out, summary
 from trace_mission.robots import make_robot
 from trace_mission.run_folder import Metrics, RunFolder
-from trace_mission.runtime import interrupts
 from trace_mission.scoring import Scorer, opened_world
 from trace_mission.settings import Settings
 from trace_mission.simulation import Simulation
@@ -30,8 +28,6 @@ Observer = Callable[[Simulation], None]
 
 #: How many times in a mission the map's quality is measured for the report.
 _PROBES = 10
-
-_log = logging.getLogger(__name__)
 
 
 def run_mission(
@@ -79,66 +75,54 @@ def run_mission(
             simulation.interrupt,
             [partial(observer, simulation) for observer in watching],
         )
-        if resume:
-            _resume(loop, folder)
-        stack.enter_context(folder.claim(settings, resume))
+        if resume and (state := folder.saved_state()):
+            loop.restore(state)
         progress(0.0, "loading kernels; the first run compiles them")
         if settings.mission.clock == "measured":
             warm_up_mapping(settings.surfels.method)
             warm_up_planner()
-        for viewer in live:
-            stack.enter_context(viewer)
-        return _run_and_save(loop, simulation, scorer, folder, keep_map, progress)
+
+        for context in (folder.claim(settings, resume), *live):
+            stack.enter_context(context)
+        ending = _Ending(simulation, scorer, folder, keep_map)
+        return carry_out(
+            loop.run,
+            ending.save,
+            ending.score,
+            folder=folder,
+            clock=simulation.clock,
+            interrupt=simulation.interrupt,
+            progress=progress,
+            report=keep_map,
+        )
 
 
-def _resume(loop: Loop, folder: RunFolder) -> None:
-    if state := folder.checkpoint.load():
-        loop.restore(state)
-    else:
-        _log.warning("%s holds no whole checkpoint, so the mission starts afresh.", folder.path)
+class _Ending:
+    """Saves and scores a simulation, which is meshed once for both."""
 
+    def __init__(
+        self, simulation: Simulation, scorer: Scorer, folder: RunFolder, keep_map: bool
+    ) -> None:
+        self._simulation, self._scorer = simulation, scorer
+        self._folder, self._keep_map = folder, keep_map
+        self._mesh: Mesh | None = None
 
-def _run_and_save(
-    loop: Loop,
-    simulation: Simulation,
-    scorer: Scorer,
-    folder: RunFolder,
-    keep_map: bool,
-    progress: Reporter,
-) -> Metrics:
-    record, world, surfels = simulation.record, simulation.world, simulation.surfels
-    with interrupts(simulation.interrupt):
-        fault = None
-        try:
-            reason = loop.run()
-        except Exception as error:  # Whatever went wrong, the map so far is worth keeping.
-            fault, reason = error, f"{rules.FAULT}: {error or type(error).__name__}"
-        progress(1.0, "saving")
-        metrics = summary(record, simulation.clock, reason, surfels.backend)
-        metrics["scene"] = simulation.settings.mission.scene
-        try:
-            folder.save_record(record, simulation.robot, world.to_user)
-            mesh = folder.save_map(surfels, world.to_user) if keep_map else surfels.mesh()
-            if keep_map and world.generated:
+    def save(self, stop_reason: str) -> Metrics:
+        simulation, folder, world = self._simulation, self._folder, self._simulation.world
+        folder.save_record(simulation.record, simulation.robot, world.to_user)
+        if self._keep_map:
+            self._mesh = folder.save_map(simulation.surfels, world.to_user)
+            if world.generated:
                 world.scene.mesh().transformed(world.to_user).write(folder.scene)
-            if keep_map:
-                folder.save_metrics(metrics)
-        except MissionFault as error:
-            raise (MissionFault(f"{fault} Then: {error}") if fault else error) from error
+        metrics = summary(
+            simulation.record, simulation.clock, stop_reason, simulation.surfels.backend
+        )
+        return metrics | {"scene": simulation.settings.mission.scene}
 
-    # Everything is saved, so from here on Ctrl-C only skips the scoring.
-    if not (fault or simulation.interrupt.is_set()):
-        with suppress(KeyboardInterrupt):
-            progress(1.0, "scoring")
-            track = np.array(record.times), np.array(record.states)
-            metrics |= scorer.score(folder, surfels, mesh, *track)
-    metrics["seconds"]["wall"] = simulation.clock.wall
-    metrics = conclude(folder, metrics, report=keep_map)
-    if isinstance(fault, TraceError):
-        raise type(fault)(f"{fault} The map so far is saved in {folder.path}.") from fault
-    if fault:
-        raise fault
-    return metrics
+    def score(self) -> Metrics:
+        record, surfels = self._simulation.record, self._simulation.surfels
+        track = np.array(record.times), np.array(record.states)
+        return self._scorer.score(self._folder, surfels, self._mesh or surfels.mesh(), *track)
 
 
 class _QualityProbe:

@@ -29,11 +29,13 @@ def load_map(path: str | Path, settings: Settings | None = None) -> SurfelMap:
     return SurfelMap.from_surfels(read_splats(Path(path)), settings.surfels if settings else None)
 
 
-def choose_camera(settings: Settings, *size: int) -> Camera:
-    """The settings' camera at `size` (width, height), with `recording.intrinsics` if given."""
+def choose_camera(
+    settings: Settings, size: tuple[int, ...], intrinsics: tuple[float, float, float, float] | None
+) -> Camera:
+    """The settings' camera at `size` (width, height), and with FX, FY, CX, CY, if given."""
     camera = settings.camera.build()
     camera = camera.resized(*size) if size else camera
-    if intrinsics := settings.recording.intrinsics:
+    if intrinsics:
         return Camera(camera.width, camera.height, *intrinsics, camera.near, camera.far)
     return camera
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import fcntl
 import json
+import logging
 import os
 import zipfile
 from collections.abc import Iterator
@@ -12,15 +13,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from trace_mapping.splat_file import write_splats
 
-from trace_core.arrays import Array
+from trace_core.arrays import Array, State
 from trace_core.errors import InputError
 from trace_core.files import atomic
 from trace_core.mesh import Mesh
 from trace_core.robots.base import Robot
 from trace_core.robots.free import FreeCamera
 from trace_core.text import read_text, write_poses
+from trace_mapping.splat_file import write_splats
 from trace_mission.checkpoint import Checkpoint, check_format
 from trace_mission.config import flatten, load_settings, to_yaml
 from trace_mission.record import Record
@@ -41,6 +42,8 @@ _MAY_CHANGE = (
     "ros.",
 )
 _MAX_EVALUATION_BYTES = 2**30
+
+_log = logging.getLogger(__name__)
 
 
 class RunFolder:
@@ -93,10 +96,23 @@ class RunFolder:
         finally:
             os.close(lock)
 
+    def saved_state(self) -> State | None:
+        """The checkpoint to resume from. If none is whole, it says so."""
+        state = self.checkpoint.load()
+        if state is None:
+            _log.warning("%s holds no whole checkpoint, so the run starts afresh.", self.path)
+        return state
+
     def save_map(self, surfel_map: SurfelMap, to_user: Array) -> Mesh:
         """Write splats and mesh, moved by the (4, 4) `to_user`. Returns the mesh, not moved."""
         write_splats(self.splats, surfel_map.surfels().transformed(to_user))
+        self.evaluation.unlink(missing_ok=True)  # It was of the map that a resumed run replaces.
         mesh = surfel_map.mesh()
+        if not len(mesh.triangles):
+            cause = (
+                "the surfels are too sparse" if len(surfel_map) else "no keyframe had valid depth"
+            )
+            _log.warning("%s is empty: %s.", self.mesh, cause)
         mesh.transformed(to_user).write(self.mesh)
         return mesh
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import trimesh
 from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.errors import InputError
+from trace_core.grid import Box, Grid
 from trace_core.mesh import Mesh
 from trace_core.robots.base import Robot
 from trace_core.robots.free import FreeCamera
@@ -43,7 +45,18 @@ def opened_world(settings: Settings, robot: Robot) -> Iterator[World]:
         seed=mission.seed,
     )
     with closing(world):
-        yield world
+        yield replace(world, box=_own_box(world, robot, settings)) if mission.box else world
+
+
+def _own_box(world: World, robot: Robot, settings: Settings) -> Box:
+    """The cells of the world's box that the user's box touches."""
+    corners = poses.transform(
+        poses.invert(world.to_user), np.array(settings.mission.box).reshape(2, 3)
+    )
+    box = Box.around(corners)
+    if not box.contains(robot.place(world.start).position):
+        raise InputError(f"the start is outside mission.box {settings.mission.box}: give --start")
+    return Grid.covering(world.box, settings.voxels.fine_size).window(box)[0].box
 
 
 class Scorer:

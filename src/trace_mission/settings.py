@@ -48,7 +48,8 @@ class MissionSettings(Group):
     )
     box: Corners | None = Field(
         None,
-        description="Where a real robot may go, as lower x, y, z and upper x, y, z in metres.",
+        description="Where the robot may go: lower x, y, z, then upper x, y, z. A simulated scene "
+        "defaults to its bounds.",
     )
     look_around: bool = Field(True, description="Open with a look-around.")
     finish_horizon: bool = Field(

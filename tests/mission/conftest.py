@@ -36,7 +36,8 @@ def cli(capsys):
 @pytest.fixture(scope="session")
 def small():
     """The flags of a small mission that writes a few checkpoints."""
-    return [*_SMALL.split(), "--set", "checkpoint_interval=3", "--set", "view_seconds=0.1"]
+    cheap = "checkpoint_interval=3", "view_seconds=0.1", "surfels.mesh_voxel=0.04"
+    return [*_SMALL.split(), *(f"--set={setting}" for setting in cheap)]
 
 
 @pytest.fixture(scope="session")

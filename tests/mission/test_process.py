@@ -37,7 +37,8 @@ def test_threads_reach_every_library_whenever_it_is_imported():
         "from trace_mission import set_threads\n"
         "set_threads(2)\n"
         "import cv2, numba, open3d, torch\n"
-        "show = lambda: print(numba.get_num_threads(), torch.get_num_threads(), cv2.getNumThreads())\n"
+        "counts = numba.get_num_threads, torch.get_num_threads, cv2.getNumThreads\n"
+        "show = lambda: print(*(count() for count in counts))\n"
         "show(); set_threads(1); show(); print(open3d.utility.get_max_threads())"
     )
     assert printed.split() == [*"222", *"111", "1"]

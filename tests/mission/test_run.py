@@ -18,6 +18,7 @@ from trace_core import poses
 from trace_core.errors import MissionFault
 from trace_core.text import read_poses
 from trace_mission import load_settings, run_mission
+from trace_mission.checkpoint import Checkpoint
 from trace_mission.simulation import Simulation
 
 ROOT = Path(__file__).parents[2]
@@ -108,6 +109,17 @@ def test_results_are_in_the_scene_files_coordinates_and_score_the_same_later(cli
         assert metrics_of(run)[name] == pytest.approx(before[name], rel=0.01)
     assert cli("eval", run, "--views", 5).code == 0
     assert metrics_of(run)["test_views"] == 5
+
+
+def test_the_robot_keeps_to_the_users_box(cli, tmp_path):
+    trimesh.creation.box((8, 3, 8)).export(tmp_path / "hall.glb")
+    flags = "--start 2,0,2 --size 48x48 --horizons 2 --views 0 --clock modelled"
+    flags += " --set box=1.5,-0.5,1.5,2.5,0.5,2.5 --set view_seconds=5"
+    assert cli("run", tmp_path / "hall.glb", *flags.split(), "--out", tmp_path).code == 0
+    track = read_poses(tmp_path / "trajectory.txt")[1][:, :3, 3]
+    assert np.abs(track - (2, 0, 2)).max() <= 0.5
+    cells = Checkpoint(tmp_path / "checkpoint").load()["stages.voxels.cells"]
+    assert cells.size <= 22**3
 
 
 def test_a_robots_states_are_saved_row_for_row(cli, tmp_path):
