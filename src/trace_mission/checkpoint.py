@@ -40,7 +40,8 @@ class Checkpoint:
 
     def save(self, state: State) -> None:
         """Replace the checkpoint. On a `MissionFault` the earlier one still stands."""
-        entries, added = {}, []
+        entries: dict[str, Any] = {}
+        added: list[Path] = []
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             for name, value in state.items():

@@ -89,7 +89,7 @@ def _processor() -> str:
     features = binding.get_host_cpu_features()
     widest = next((name for name in ("avx512f", "avx2", "neon") if features.get(name)), "no AVX2")
     return (
-        f"{binding.get_host_cpu_name()} ({widest}), {numba.config.NUMBA_NUM_THREADS} threads on "
+        f"{binding.get_host_cpu_name()} ({widest}), {numba.get_num_threads()} threads on "
         f"{usable_cores()} cores, {psutil.virtual_memory().available / 1e9:.1f} GB free"
     )
 

@@ -62,7 +62,7 @@ def run_mission(
         check_memory(world.box, world.camera, settings.voxels, settings.surfels)
         simulation, scorer = Simulation(settings, world, robot), Scorer(settings, world, robot)
         live = [LiveView(simulation, folder.recording)] if view else []
-        watching = [
+        watching: list[Observer] = [
             _QualityProbe(scorer),
             lambda _: progress(*describe(settings.mission, simulation.record)),
             *live,
@@ -82,8 +82,9 @@ def run_mission(
             warm_up_mapping(settings.surfels.method)
             warm_up_planner()
 
-        for context in (folder.claim(settings, resume), *live):
-            stack.enter_context(context)
+        stack.enter_context(folder.claim(settings, resume))
+        for viewer in live:
+            stack.enter_context(viewer)
         ending = _Ending(simulation, scorer, folder, keep_map)
         return carry_out(
             loop.run,

@@ -74,7 +74,8 @@ class Record:
         """End a horizon, with the clock's `seconds` by account."""
         finite = {name: float(cost) for name, cost in (costs or {}).items() if np.isfinite(cost)}
         totals = sum(seconds.values()), dict(seconds), *self.travelled()
-        self.horizons.append(Horizon(step, *totals, *(motion or Motion()), *growth, finite))
+        figures = (motion or Motion())._asdict() | growth._asdict()
+        self.horizons.append(Horizon(step, *totals, **figures, costs=finite))
 
     def travelled(self) -> tuple[float, float]:
         """The camera's path in metres and its turning in radians."""

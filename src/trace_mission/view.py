@@ -91,4 +91,6 @@ class LiveView:
             placed = rerun.Transform3D(translation=pose[:3, 3], mat3x3=pose[:3, :3])
             self._stream.log("world/camera", placed, lens)
             for name, image in ("world/camera", frame.color), ("render", render * 255):
-                self._stream.log(name, rerun.Image(np.uint8(image)).compress(_JPEG_QUALITY))
+                self._stream.log(
+                    name, rerun.Image(np.asarray(image, np.uint8)).compress(_JPEG_QUALITY)
+                )
