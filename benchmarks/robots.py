@@ -53,7 +53,7 @@ def trial(settings, folder, needs_completion):
     saved = folder / "metrics.json"
     metrics = json.loads(saved.read_text()) if saved.exists() else {}
     if metrics.get("completion") is None:
-        metrics = run_mission(settings, folder, resume=True)
+        metrics = run_mission(settings, folder, resume=folder.exists())
     robot, table = (
         make_robot(settings),
         np.loadtxt(folder / "states.csv", delimiter=",", skiprows=1),

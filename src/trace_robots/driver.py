@@ -189,6 +189,12 @@ class Driver(ABC):
                 f"tracking error: the robot is {error:.3f} m from its path, over the"
                 f" {settings.tracking_error} m allowed (driver.tracking_error)"
             )
+        # Within its clearance of the path the body is known to be clear. Beyond that, look.
+        clearance = self.robot.clearance
+        if error > clearance and self.robot.map_margins(motion.space, self.state[None]) < 0:
+            raise MissionFault(
+                f"tracking error: the robot is {error:.3f} m from its path, and near an obstacle"
+            )
         if now - motion.advanced > settings.progress_timeout:
             raise MissionFault(
                 f"no progress for {settings.progress_timeout} s: the robot is held up or does not"

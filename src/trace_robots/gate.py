@@ -18,6 +18,8 @@ from trace_robots.track import Track
 _RIPPLE = 0.003
 #: Metres of margin that a body which may be touching must gain for each metre that it moves.
 _ESCAPE_SLOPE = 0.1
+#: Metres within which a state is on the way back: a little over half a trajectory's step.
+_ON_TRACK = 0.03
 #: A segment that needs more checks than this is refused.
 _MAX_PIECES = 2_000
 
@@ -87,7 +89,7 @@ class Gate:
         self.robot.sweep(space, state)
         self._track.add(state)
         if np.linalg.norm(self._centre(state) - self._stuck_at) > 1.5 * self.settings.retreat:
-            self._attempts = 0
+            self._attempts, self._way_back = 0, self._way_back[:0]
 
     def recovery(self, space: Space, state: Array) -> Plan | None:
         """A motion for a stuck robot: by turns, look again and back out. None gives up.
@@ -154,8 +156,11 @@ class Gate:
         return within_limits & (margins[1:] >= needed - 1e-9)
 
     def _backs_out(self, trajectory: Trajectory) -> bool:
-        way = self._way_back[: len(trajectory)]
-        return way.shape == trajectory.states.shape and np.allclose(way, trajectory.states)
+        """Whether a trajectory is the latest way back, give or take a real robot's jitter."""
+        way, states, apart = self._way_back, trajectory.states, self.robot.displacement
+        if not 0 < len(states) <= 2 * len(way) or not apart(states[0], way[0]) < _ON_TRACK:
+            return False
+        return bool((apart(states[:, None], way).min(1) < _ON_TRACK).all())
 
     def _cut(self, trajectory: Trajectory, index: int, count: int) -> Trajectory:
         """The first `count` states, braking after state `index` and ending on a keyframe."""

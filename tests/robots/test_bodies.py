@@ -5,15 +5,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from robots.rigs import FR3, GO2, cell, fill, through
+from robots.rigs import FR3, GO2, cell, fill, hall, through
 
 from trace_core import poses
 from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
+from trace_core.grid import Box, Grid
 from trace_core.robots.fr3 import LOWER, READY, UPPER, Fr3
 from trace_core.robots.go2 import Go2
 from trace_core.robots.settings import Fr3Settings, Go2Settings
-from trace_core.space import UNKNOWN
+from trace_core.space import FREE, UNKNOWN, Space
 
 RANDOM_JOINTS = np.random.default_rng(0).uniform(LOWER, UPPER, (300, 7))
 
@@ -66,6 +67,22 @@ def test_the_go2s_circles_cover_its_box(length, width):
 def test_the_go2s_camera_is_ahead_and_level():
     pose = Go2(Go2Settings(floor=-1)).camera_poses(np.array([1, 2, np.pi / 2]))
     assert pose == pytest.approx(poses.look_at((1, 2.33, -0.65), (1, 5, -0.65)))
+
+
+@pytest.mark.parametrize("heights", [(0, 2), (-0.1, 0.3)])
+def test_a_box_that_cuts_off_the_floor_or_the_go2s_back_is_refused(heights):
+    space = Space.unknown(Grid.covering(Box([-2, -2, heights[0]], [2, 2, heights[1]]), 0.05))
+    with pytest.raises(InputError, match="from under the floor"):
+        GO2.vouch(space, np.zeros(3))
+
+
+@pytest.mark.parametrize(
+    ("cells", "kind", "crossed"), [(4, UNKNOWN, True), (5, UNKNOWN, False), (2, FREE, False)]
+)
+def test_only_a_narrow_strip_of_unseen_floor_is_crossed(cells, kind, crossed):
+    space = hall()
+    space.cells[40 : 40 + cells, :, 0] = kind
+    assert (GO2.margins(space, np.zeros((1, 3))) > 0) == crossed
 
 
 @pytest.fixture(scope="module")

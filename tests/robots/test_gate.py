@@ -152,6 +152,13 @@ def test_only_the_gates_own_recovery_may_back_out_through_a_narrowed_track():
     assert admitted.states[-1] == pytest.approx((1.5, 0, 0), abs=0.05)
 
 
+def test_the_way_back_is_known_when_a_real_robot_starts_it_a_little_off():
+    space, gate, state = walked_into_a_corner()
+    gate.recovery(space, state)
+    waypoints = gate.recovery(space, state).waypoints
+    assert gate.check(space, through(GO2, state + 0.004, *waypoints[1:])).blocked is None
+
+
 def test_backing_out_stops_for_what_has_stepped_onto_the_track():
     space, gate, state = walked_into_a_corner()
     fill(space, (1.4, 0, 0.1), (1.41, 0.01, 0.3))

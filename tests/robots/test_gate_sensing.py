@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import trimesh
-
 from robots.rigs import CAMERA, GO2, HALL, through
+
 from trace_core.camera import Camera, Frame
 from trace_mapping.settings import VoxelSettings
 from trace_mapping.voxels import VoxelMap

@@ -123,6 +123,11 @@ def shove(rig):
     rig.robot.gait.odometry = rig.robot.gait.odometry + np.array([0, 0.15, 0])
 
 
+def shove_towards_a_wall(rig):
+    fill(rig.space, (-1, 0.31, 0), (4, 0.32, 1))
+    rig.robot.gait.odometry = rig.robot.gait.odometry * (1, 0, 0) + (0, 0.07, 0)
+
+
 def spoil_odometry(rig):
     rig.robot.gait.odometry = np.array([np.nan, 0, 0])
 
@@ -138,6 +143,7 @@ FAULTS = {
     "state is stale": (OUTSIDE, lambda rig: setattr(rig, "odometry", False)),
     "none has arrived": ({}, spoil_odometry),
     "tracking error": ({}, shove),
+    "near an obstacle": ({}, shove_towards_a_wall),
     "damping": ({}, lambda rig: setattr(rig.robot, "mode", DAMPING)),
     "tipped over": (OUTSIDE, tip_over),
     "state is not finite": ({}, lambda rig: rig.driver.correction.fill(np.nan)),

@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from trace_core import poses
 from trace_core.arrays import Array
+from trace_core.errors import InputError
 from trace_core.grid import Box, Grid
 from trace_core.robots.base import Placement, Robot
 from trace_core.robots.settings import Go2Settings
@@ -83,6 +84,13 @@ class Go2(Robot):
         return Plan(state + np.outer(np.linspace(0, 2 * np.pi, _LOOK_VIEWS + 1), (0, 0, 1)))
 
     def vouch(self, space: Space, start: Array) -> None:
+        bottom, top = space.grid.box.lower[2], space.grid.box.upper[2]
+        level, needed = self.settings.floor, self.settings.height + self.clearance
+        if not (bottom < level and top >= level + needed):
+            raise InputError(
+                f"the box spans z = {bottom:.3g} to {top:.3g} m; the Go2's must reach from under"
+                f" the floor (go2.floor = {level:g}) to at least {needed:.3g} m above it"
+            )
         inner, outer = self.settings.vouched_radius, self.settings.vouched_floor_radius
         floor, body = self._layers(space, Box.around(np.append(start[:2], 0), outer))
         centres = body.grid.centres()
