@@ -85,6 +85,8 @@ def test_a_perfect_map(tmp_path, protocol):
     result = evaluate(world, FREE, renderer, mesh, states, settings)
     assert result.metrics["psnr"] > 79 and result.metrics["depth_l1_m"] == 0
     assert (result.poses[:, 0, 3] < 4.2).all() and np.ptp(result.poses[:, 0, 3]) > 1.5
+    elsewhere = world_of(tmp_path / "room.ply", start=(1, 1, 2))
+    assert np.array_equal(Views(elsewhere, FREE, settings).poses, result.poses)
     # The paper counts the sealed end of the room too.
     assert (result.samples[:, 0] > 4.2).any() == (protocol == "paper")
     assert Views(world, FREE, QUICK).probe(renderer, 3) > 79

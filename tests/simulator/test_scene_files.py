@@ -70,6 +70,13 @@ def test_ply_polygons_and_colours(tmp_path, form, faces):
     assert (quarters(path) == (200, 100, 50)).all()
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_text_ply_from_an_editor(tmp_path, encoding):
+    text = ply([(0, 1, 2, 3)], "ascii").decode().replace("\n", " \r\n\n")
+    (path := tmp_path / "scene.ply").write_text(text.replace("1.0", "1.0\ncomment café"), encoding)
+    assert (quarters(path) == (200, 100, 50)).all()
+
+
 def test_ply_face_colours_and_textures(tmp_path):
     head = "ply\nformat ascii 1.0\n{}element vertex 4\nproperty float x\nproperty float y\n"
     head += (

@@ -103,22 +103,22 @@ class _FloorReach(Reach):
         super().__init__(world)
         self._robot, body, box = robot, robot.settings, world.box
         cell = max(_CELL / 2, (box.extent[:2].prod() * _HEADINGS / _MAX_CELLS) ** 0.5)
-        shape = np.ceil(box.extent[:2] / cell).astype(int)
+        nx, ny = np.ceil(box.extent[:2] / cell).astype(int).tolist()
         origin = np.append(box.lower[:2], body.floor + body.floor_tolerance)
-        slab = Grid(origin, np.array([cell, cell, body.height - body.floor_tolerance]), (*shape, 1))
+        slab = Grid(origin, np.array([cell, cell, body.height - body.floor_tolerance]), (nx, ny, 1))
         blocked = obstacles(world, robot).occupancy(slab)
         ground = world.scene.cast(slab.centres(), DOWN).distance
         blocked |= ground > slab.cell[2] / 2 + 2 * body.floor_tolerance + _SKIN
         # Headings are cells too: cell k is centred on k steps.
         step = 2 * np.pi / _HEADINGS
         self._grid = Grid(
-            np.append(origin[:2], -step / 2), np.array([cell, cell, step]), (*shape, _HEADINGS)
+            np.append(origin[:2], -step / 2), np.array([cell, cell, step]), (nx, ny, _HEADINGS)
         )
         fits = [self._fits(blocked[..., 0], k * step, cell) for k in range(_HEADINGS // 2)]
         start = self._grid.index(np.append(world.start[:2], 0))
         # The box is the same turned half round, so half a turn's regions are joined end to end.
         turns = _region(np.stack(fits * 4, axis=-1), start + np.array([0, 0, _HEADINGS]))
-        self._open = np.tile(turns.reshape(*shape, 4, -1).any(2), 2)
+        self._open = np.tile(turns.reshape(nx, ny, 4, -1).any(2), 2)
 
     def draw(self, count: int, rng: Generator) -> Array:
         states = self._grid.origin + random_cells(self._open, count, rng) * self._grid.cell

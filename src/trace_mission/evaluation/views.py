@@ -13,7 +13,7 @@ from trace_core.robots.base import Robot
 from trace_core.robots.free import FreeCamera
 from trace_core.snapshot import Renderer
 from trace_core.space import FREE, UNKNOWN
-from trace_mapping.settings import VoxelSettings
+from trace_mapping.settings import PROFILES, VoxelSettings
 from trace_mapping.voxels import VoxelMap
 from trace_mission.evaluation.images import compare, psnr
 from trace_mission.evaluation.reach import Reach, random_cells, random_poses, reach_of
@@ -45,8 +45,10 @@ class Views(Sequence[Frame]):
         """(V, 4, 4); fewer than asked for if hardly any pose shows enough surface."""
         count, rng = self._settings.views, np.random.default_rng(0)
         if count and self._settings.protocol == "paper" and isinstance(self._robot, FreeCamera):
-            voxels = _random_walk(self._world, rng)
-            return np.array([_in_free_voxel(voxels, self._world, rng) for _ in range(count)])
+            # The walk does not begin at the start, which changes with the mission's seed.
+            first = np.vstack([self.reach.draw(_BATCH, rng)[:, :3, 3], self._world.start[:3]])[0]
+            voxels = _random_walk(self._world, first, rng)
+            return np.array([_in_free_voxel(voxels, first, rng) for _ in range(count)])
         chosen: list[Array] = []
         for _ in range(20 * (count // _BATCH + 1) if count else 0):
             for pose in self.reach.draw(_BATCH, rng):
@@ -75,12 +77,12 @@ def _depth_frame(world: World, pose: Array, side: int) -> Frame:
     return world.truth(pose, world.camera.resized(side, side), color=False)
 
 
-def _random_walk(world: World, rng: Generator) -> VoxelMap:
+def _random_walk(world: World, first: Array, rng: Generator) -> VoxelMap:
     """The paper's map of free space: noise-free views from free voxels, until they add nothing."""
-    voxels = VoxelMap(world.box, VoxelSettings())
+    voxels = VoxelMap(world.box, VoxelSettings(**PROFILES["paper"]["voxels"]))
     unexplored, idle = -1, 0
     for _ in range(_WALK_VIEWS):
-        voxels.integrate(_depth_frame(world, _in_free_voxel(voxels, world, rng), _WALK_SIDE))
+        voxels.integrate(_depth_frame(world, _in_free_voxel(voxels, first, rng), _WALK_SIDE))
         left = int((voxels.classes() == UNKNOWN).sum())
         unexplored, idle = left, idle + 1 if left == unexplored else 0
         if idle == _WALK_PATIENCE:
@@ -88,10 +90,8 @@ def _random_walk(world: World, rng: Generator) -> VoxelMap:
     return voxels
 
 
-def _in_free_voxel(voxels: VoxelMap, world: World, rng: Generator) -> Array:
-    """A random (4, 4) pose; at the start while no voxel is free."""
+def _in_free_voxel(voxels: VoxelMap, first: Array, rng: Generator) -> Array:
+    """A random (4, 4) pose; at the (3,) position `first` while no voxel is free."""
     cells = random_cells(voxels.classes() == FREE, 1, rng)
-    position = (
-        voxels.grid.origin + cells * voxels.grid.cell if len(cells) else world.start[None, :3]
-    )
+    position = voxels.grid.origin + cells * voxels.grid.cell if len(cells) else first[None]
     return random_poses(position, rng)[0]

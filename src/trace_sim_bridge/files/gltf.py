@@ -85,7 +85,7 @@ def _unpack(path: Path) -> tuple[_Json, bytes]:
 
 
 def _load(path: Path, tree: _Json, chunks: bytes) -> Any:
-    files = {}
+    files: dict[str, bytes] = {}
     for kind, what in (("buffers", "buffer"), ("images", "texture")):
         for entry in tree.get(kind, ()):
             if not entry.get("uri", "data:").startswith("data:"):

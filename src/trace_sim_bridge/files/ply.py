@@ -4,7 +4,7 @@ import io
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +12,15 @@ from plyfile import PlyData, PlyElement, PlyListProperty, PlyParseError
 
 from trace_core.arrays import Array
 from trace_core.errors import InputError
-from trace_sim_bridge.files.common import PLAIN, check_count, companion, fan, read_image
+from trace_core.text import read_text
+from trace_sim_bridge.files.common import (
+    MAX_TEXT_BYTES,
+    PLAIN,
+    check_count,
+    companion,
+    fan,
+    read_image,
+)
 from trace_sim_bridge.model import Part, Texture
 
 #: Rows of an element whose lists are equally long, as one array for each property.
@@ -25,8 +33,7 @@ _UVS = ("st", "uv", ("texture_u", "texture_v"))
 
 
 def read_ply(path: Path) -> list[Part]:
-    header, offset = _header(path)
-    tables = _text_tables(path, header, offset) if header.text else _binary_tables(path)
+    header, tables = _tables(path)
     vertex = tables["vertex"][0]
     vertices = _columns(vertex, ["xyz"])
     key = next((name for name in _INDICES if name in tables["face"][0]), None)
@@ -60,13 +67,24 @@ def read_ply(path: Path) -> list[Part]:
     return [part]
 
 
-def _header(path: Path) -> tuple[PlyData, int]:
-    """The elements without their rows, and where the rows begin. The counts are checked."""
+def _tables(path: Path) -> tuple[PlyData, dict[str, list[_Table]]]:
+    """The header, and each element's rows."""
     with path.open("rb") as file:
         head = file.read(_MAX_HEADER_BYTES)
-    mark = 3 if head.startswith(b"\xef\xbb\xbf") else 0
-    stream = io.BytesIO(head[mark:].decode("ascii", "replace").encode("ascii", "replace"))
-    header = PlyData._parse_header(stream)
+    if b"format binary" in head:
+        header = _header(path, iter(head.decode("ascii", "replace").splitlines()))
+        return header, _binary_tables(path)
+    text = read_text(path, legacy=True, limit=MAX_TEXT_BYTES)
+    lines = (line for line in text.split("\n") if line.strip())
+    header = _header(path, lines)
+    return header, _text_tables(path, header, lines)
+
+
+def _header(path: Path, lines: Iterator[str]) -> PlyData:
+    """The elements without their rows, so that their counts are checked before any is read."""
+    wanted = takewhile("end_header".__ne__, map(str.strip, lines))
+    text = "\n".join([*wanted, "end_header\n"])
+    header = PlyData._parse_header(io.BytesIO(text.encode("ascii", "replace")))
     for element in header:
         check_count(path, element.count, f"elements of type {element.name!r}")
     least = sum(element.count * len(element.properties) for element in header)
@@ -76,7 +94,7 @@ def _header(path: Path) -> tuple[PlyData, int]:
         raise InputError(f"{path} is empty: it has no vertices")
     if "face" not in header or not header["face"].count:
         raise InputError(f"{path} has points but no faces: it is a point cloud, not a mesh")
-    return header, mark + stream.tell()
+    return header
 
 
 def _binary_tables(path: Path) -> dict[str, list[_Table]]:
@@ -102,11 +120,8 @@ def _split(rows: Array) -> Iterator[_Table]:
         yield {name: np.array(rows[name][lengths == length].tolist()) for name in names}
 
 
-def _text_tables(path: Path, header: PlyData, offset: int) -> dict[str, list[_Table]]:
+def _text_tables(path: Path, header: PlyData, lines: Iterator[str]) -> dict[str, list[_Table]]:
     """plyfile is slow on large text files, so numpy parses all rows of one length at once."""
-    with path.open("rb") as file:
-        file.seek(offset)
-        lines = (line for line in file.read().splitlines() if line.strip())
     tables = {}
     for element in header:
         groups = defaultdict(list)
@@ -120,7 +135,7 @@ def _text_tables(path: Path, header: PlyData, offset: int) -> dict[str, list[_Ta
     return tables
 
 
-def _text_table(element: PlyElement, lines: list[bytes]) -> _Table:
+def _text_table(element: PlyElement, lines: list[str]) -> _Table:
     rows, table, column = np.loadtxt(lines, ndmin=2), {}, 0
     for field in element.properties:
         if isinstance(field, PlyListProperty):
