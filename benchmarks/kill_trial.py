@@ -1,6 +1,6 @@
 """Kills a small mission with SIGKILL at seeded moments, resumes it, and compares the results.
 
-    python benchmarks/kill_trial.py [--trials 20] [--budget 70] [--size 64x64]
+    python benchmarks/kill_trial.py [--trials 20] [--budget 70] [--size 64x64] [more flags of run]
 
 Each trial dies on entering one of the calls that make up the mission: half of them a simulated
 frame, and half the sync of a file, which is in the middle of a checkpoint or of the final save.
@@ -8,12 +8,14 @@ The victim first notes its mission time, so the time lost is exact.
 """
 
 import argparse
+import io
 import json
+import multiprocessing
 import os
 import signal
-import subprocess
 import sys
 import tempfile
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +24,10 @@ from trace_mission.checkpoint import Checkpoint
 
 MAX_LOST_SECONDS = 30.0
 MAX_PSNR_DIFFERENCE = 0.2
+
+# Each mission is forked from a process that has only imported the libraries.
+_PROCESSES = multiprocessing.get_context("forkserver")
+_PROCESSES.set_forkserver_preload(["trace_mission.mission", "trace_planner.trace.planner"])
 
 
 def victim(notes, kind, moment, arguments):
@@ -43,17 +49,17 @@ def victim(notes, kind, moment, arguments):
         return call
 
     World.capture, os.fsync = counted("frame", World.capture), counted("sync", os.fsync)
-    main(arguments)
+    with redirect_stdout(io.StringIO()):
+        main(arguments)
 
 
 def run(out, flags, kind="never", moment=0):
     """Run a mission in a process of its own. Returns its exit code and its last notes."""
-    notes = out.with_suffix(".json")
-    command = [sys.executable, __file__, "--victim", notes, kind, str(moment), "run", "--out", out]
-    process = subprocess.run([*command, *flags], capture_output=True, text=True)
-    if process.returncode > 0:
-        print(process.stderr, file=sys.stderr)
-    return process.returncode, json.loads(notes.read_text())
+    notes, arguments = out.with_suffix(".json"), ["run", "--out", str(out), *flags]
+    process = _PROCESSES.Process(target=victim, args=(notes, kind, moment, arguments))
+    process.start()
+    process.join()
+    return process.exitcode, json.loads(notes.read_text())
 
 
 def psnr(out):
@@ -98,4 +104,4 @@ def main():
 
 
 if __name__ == "__main__":
-    sys.exit(victim(*sys.argv[2:5], sys.argv[5:]) if "--victim" in sys.argv else main())
+    sys.exit(main())

@@ -2,7 +2,6 @@
 
 import json
 import os
-import runpy
 import shutil
 import signal
 import subprocess
@@ -183,10 +182,12 @@ def test_a_full_disk_exits_with_1_and_leaves_the_checkpoint(cli, finished, tmp_p
 def test_after_a_kill_during_a_checkpoint_the_mission_ends_as_if_unbroken(
     cli, small, finished, tmp_path
 ):
-    trial = runpy.run_path(str(ROOT / "benchmarks" / "kill_trial.py"))
     run = tmp_path / "run"
     files = len(list(finished.glob("checkpoint/*")))
-    assert trial["run"](run, small, "sync", files + 10)[0] == -signal.SIGKILL
+    victim = "import kill_trial, sys; kill_trial.victim(*sys.argv[1:4], sys.argv[4:])"
+    death = [tmp_path / "notes", "sync", str(files + 10)]
+    command = [sys.executable, "-c", victim, *death, "run", *small, "--out", run]
+    assert subprocess.run(command, cwd=ROOT / "benchmarks").returncode == -signal.SIGKILL
     assert (run / "checkpoint" / "manifest.json").exists()
     assert cli("run", *small, "--resume", "--out", run).code == 0
     for name in ("trajectory.txt", "splats.ply"):
