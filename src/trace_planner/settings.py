@@ -66,10 +66,10 @@ class TraceSettings(Group):
         True, description="Count the whole field of view rather than the optical axis alone."
     )
     geodesic_weight: float = Field(
-        1.0, ge=0, description="Weight of the pull along free space to distant information."
+        0.5, ge=0, description="Weight of the pull along free space to distant information."
     )
     refinement: float = Field(
-        0.3,
+        0.08,
         ge=0,
         le=1,
         description="Worth of a closer look at a surface seen from far, where a hole's is 1.",

@@ -26,8 +26,10 @@ _NEVER = 255
 # Lengths, as shares of the camera's range.
 _CLOSEST = 0.14  #: a view from nearer is no better
 _DEEP = 0.4  #: unknown space of this depth is worth the most
+_HOLE_RANGE = 2.5  #: the gain of filling a hole falls with range, towards nothing at this one
 _TRUSTED = 0.9  #: a target beyond this is not counted on
 
+_WIDEST_PIXEL = 0.55  #: in cells, with which a frame is expected to show a cell empty
 _DEEP_WORTH = 3.0  #: of unknown space that may hide a room, where a hole's worth is 1
 _DOUBT_WORTH = 0.05  #: of a surface without confidence, as a share of `refinement`
 _UNFOCUSED = 0.02  #: what is left of the worth outside the robot's focus
@@ -55,7 +57,6 @@ class Demand:
         self._robot = robot
         self.camera = camera
         self.closest = max(_CLOSEST * camera.far, 1.5 * camera.near)
-        self.trusted = _TRUSTED * camera.far
         self._unit = 1.5 * camera.far / _NEVER
         self._seen = np.zeros(0, np.uint8)
         self._failures = np.zeros(0, np.uint8)
@@ -69,13 +70,11 @@ class Demand:
         ranges = np.where(snapshot.surfels.number > 0, ranges, _NEVER).astype(np.uint8)
         for axis, (count, coarser) in enumerate(zip(fine.shape, coarse.shape, strict=True)):
             ranges = ranges.take(((np.arange(count) + 0.5) * coarser / count).astype(int), axis)
-        solid = snapshot.space.cells == OCCUPIED
+        ranges[snapshot.space.cells != OCCUPIED] = _NEVER
+        # The record is kept in the cells that line a surface, which may lie in the next voxel.
         self._seen = np.full(fine.shape, _NEVER, np.uint8)
-        # The lining of a surface may lie in the next voxel.
         for axis in range(3):
-            built, seen = (
-                np.moveaxis(a, axis, 0) for a in (ranges | ~solid * np.uint8(_NEVER), self._seen)
-            )
+            built, seen = np.moveaxis(ranges, axis, 0), np.moveaxis(self._seen, axis, 0)
             np.minimum(seen[1:], built[:-1], out=seen[1:])
             np.minimum(seen[:-1], built[1:], out=seen[:-1])
         self._failures = np.zeros((*coarse.shape, 3), np.uint8)
@@ -114,12 +113,12 @@ class Demand:
         Returns the (N * R,) targets, and the (N,) mean gain of looking along each origin's rays.
         """
         space, deep = snapshot.space, _DEEP * self.camera.far
-        lengths = np.full(directions.shape[:2], self.trusted + deep)
+        lengths = np.full(directions.shape[:2], _TRUSTED * self.camera.far + deep)
         first, solid, hidden = _cast(space, origins, directions, lengths, deep).reshape(-1, 3).T
         edge = space.grid.cell.min()
         # A film of unknown cells on a surface is part of the surface.
         unknown = (hidden > 0) & (solid > first + 1.5 * edge)
-        found = (first > 1.2 * self.camera.near) & (first < self.trusted)
+        found = self._in_range(space, first, unknown)
         metres = np.where(found, first + np.where(unknown, 1e-2, -1e-3) * edge, 0)
         points = origins[:, None] + directions * metres.reshape(*lengths.shape, 1)
         targets = self._assess(snapshot, points.reshape(-1, 3), unknown, hidden / deep)
@@ -137,7 +136,7 @@ class Demand:
         """(N, T) from 0 to 1: how sure the sight lines from (N, 3) origins to T targets are."""
         offsets = targets.points - origins[:, None]
         metres = np.maximum(np.linalg.norm(offsets, axis=-1), 1e-6)
-        within = (metres > 1.2 * self.camera.near) & (metres < self.trusted)
+        within = self._in_range(space, metres, targets.kinds == UNEXPLORED)
         if not self._settings.occlusion:
             return within.astype(float)
         doubt = 0.1 * self.camera.far
@@ -150,6 +149,13 @@ class Demand:
 
     def restore(self, state: State) -> None:
         self._seen, self._failures = state["seen"].copy(), state["failures"].copy()
+
+    def _in_range(self, space: Space, metres: Array, unknown: Array) -> Array:
+        """Whether the sensor works at these distances. To clear a cell it must also resolve it."""
+        camera = self.camera
+        resolved = _WIDEST_PIXEL * space.grid.cell.min() * min(camera.fx, camera.fy)
+        usable = (metres > 1.2 * camera.near) & (metres < _TRUSTED * camera.far)
+        return usable & ~(unknown & (metres > resolved))
 
     def _assess(
         self, snapshot: MapSnapshot, points: Array, unknown: Array, depth: Array
@@ -172,7 +178,7 @@ class Demand:
         sharper = refinement * (detail * (ranges - self.closest) / far + _DOUBT_WORTH * doubt)
 
         worth = np.choose(kinds, [1 + (_DEEP_WORTH - 1) * np.minimum(depth, 1), 1, sharper])
-        useless = np.where(kinds == COARSE, ranges + self.closest / 2, far / max(refinement, 0.01))
+        useless = np.where(kinds == COARSE, ranges + self.closest / 2, _HOLE_RANGE * far)
         failures = _lookup(self._failures, snapshot.grid.index(points))[
             np.arange(len(kinds)), kinds
         ]

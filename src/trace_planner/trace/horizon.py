@@ -20,10 +20,10 @@ from trace_planner.trace.survey import Outlook
 from trace_planner.trace.terms import Coverage, Geodesic, Roughness
 
 #: First guesses along each route, of which the cheapest is optimised.
-_GUESSES = 24
+_GUESSES = 16
 #: Each stage: the softness of the view's edge in radians, and Adam's first step in shares of the
 #: longest. Sight lines are traced afresh after each.
-_STAGES = (0.12, 0.15), (0.05, 0.06)
+_STAGES = (0.1, 0.08), (0.05, 0.05)
 #: States per step at which clearance is costed, and the fine cells to spare there.
 _STRIDE, _SPARE = 6, 0.8
 #: The tangent of half the view's angle when `whole_frustum` is off.
@@ -31,7 +31,7 @@ _AXIS = 0.1
 #: The information term's unit is this share of the nearby worth, about what a good horizon gains,
 #: plus this share of the best goal's promise, so that crumbs do not hold the robot back.
 _NEARBY_SHARE, _PROMISE_SHARE = 0.4, 0.15
-_REPULSION, _ROUGHNESS, _CLEARANCE, _LIMITS = 0.1, 0.1, 2.0, 2.0
+_REPULSION, _ROUGHNESS, _CLEARANCE, _LIMITS = 0.1, 0.1, 0.5, 2.0
 
 
 class Horizon:
@@ -77,7 +77,8 @@ class Horizon:
     def shares(self, views: Array) -> Array:
         """(V, T) the share of each target that each of (V, 4, 4) camera poses would gain."""
         self._look_from(views[:, :3, 3])
-        return self._coverage.shares(tensor(views[:, :3, 3]), tensor(views[:, :3, :3])).numpy()
+        shares = self._coverage.shares(tensor(views[:, :3, 3]), tensor(views[:, :3, :3]))
+        return (shares * self._coverage.visible).numpy()
 
     def _terms(self, field: DistanceField) -> Terms:
         """Information and the pull of the goals, each scaled so that its best is about -1."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from trace_core.arrays import Array
 from trace_planner.fields import tensor
@@ -36,37 +37,34 @@ class Coverage(Term):
         self._steepness = tensor(1 / (targets.useless - closest))
         self._ceiling = tensor(targets.useless) * self._steepness
         across, down = np.arctan(half_extent)
-        #: The inward normals of the frustum's four sides, in the camera frame.
-        self._sides = tensor(
-            np.array(
-                [(side * np.cos(across), 0, np.sin(across)) for side in (1, -1)]
-                + [(0, side * np.cos(down), np.sin(down)) for side in (1, -1)]
-            )
-        )
+        self._axes = tensor(np.array([np.cos(across), np.cos(down), 1]))
+        self._sines = float(np.sin(across)), float(np.sin(down))
 
     def __call__(self, rollout: Rollout) -> Tensor:
-        shares = self.shares(rollout.position, rollout.rotation)
+        shares = self.shares(rollout.position, rollout.rotation) * self.visible
         if not self._depletion:
             return -shares.sum(1) @ self._worth
         left = (shares * -self._depletion).log1p().sum(1).exp()
         return (left - 1) @ self._worth
 
     def shares(self, position: Tensor, rotation: Tensor) -> Tensor:
-        """(B, K, T) the share of each target's worth that each camera pose alone would gain."""
+        """(B, K, T) the share of each target's worth that each camera pose alone would gain, if
+        nothing were in the way."""
         position = position - self._origin
         squares = position.square().sum(-1, keepdim=True) - 2 * position @ self._points
-        nearness = (squares + self._squares).clamp(min=1e-4).rsqrt()
+        nearness = ((squares + self._squares).relu() + 1e-4).rsqrt()
 
-        sides = self._sides @ rotation.transpose(-1, -2)
-        inside = sides @ self._points - sides @ position[..., None]
-        left, right, top, bottom = inside.unbind(-2)
-        angle = torch.minimum(torch.minimum(left, right), torch.minimum(top, bottom)) * nearness
-        in_view = torch.sigmoid(angle / self.softness - 0.5)
+        # The sines of the angles by which a target lies inside the frustum, across and down.
+        axes = (rotation * self._axes).movedim(-1, 0).contiguous()
+        x, y, z = (axes @ self._points - (axes * position).sum(-1, keepdim=True)).unbind()
+        across, down = z * self._sines[0] - x.abs(), z * self._sines[1] - y.abs()
+        angle = (across - (across - down).relu()) * nearness
+        in_view = functional.hardtanh(angle / self.softness - 0.5, -12, 12).sigmoid()
 
         cosine = (position @ self._normals - self._heights) * nearness + self._any_side
-        metres = cosine.clamp(min=MIN_COSINE).rsqrt() / nearness
-        quality = (self._ceiling - metres * self._steepness).clamp(0, 1)
-        return in_view * quality * (4 * cosine).clamp(0, 1) * self.visible
+        metres = functional.hardtanh(cosine, MIN_COSINE, 2).rsqrt() / nearness
+        quality = functional.hardtanh(self._ceiling - metres * self._steepness, 0, 1)
+        return in_view * quality * functional.hardtanh(4 * cosine, 0, 1)
 
 
 class Geodesic(Term):
