@@ -34,6 +34,9 @@ class SurfelSettings(Group):
         900, ge=32, description="Beyond this many, the most redundant keyframe is dropped."
     )
     near_plane: float = Field(0.02, gt=0, description="Nearer surfels are not drawn, in metres.")
+    low_pass: float = Field(
+        0.1, ge=0.01, le=0.5, description="Variance added to each splat on screen, in px²."
+    )
     occlusion_gap: float | None = Field(
         0.3,
         gt=0,
@@ -69,21 +72,21 @@ class SurfelSettings(Group):
     )
     exposure: bool = Field(False, description="Learn a colour gain for each keyframe.")
 
-    depth_weight: float = Field(0.8, ge=0, description="Weight of the depth loss.")
+    depth_weight: float = Field(0.2, ge=0, description="Weight of the depth loss.")
     consistency_weight: float = Field(0.1, ge=0, description="Weight of normal consistency.")
     smoothness_weight: float = Field(0.1, ge=0, description="Weight of normal smoothness.")
     opacity_weight: float = Field(
-        0.5, ge=0, description="Weight of the loss on transparency where depth was measured."
+        0.1, ge=0, description="Weight of the loss on transparency where depth was measured."
     )
     color_knee: float = Field(
         0.1, ge=0, description="Colour error below which the loss is quadratic; 0 is plain L1."
     )
 
-    centre_rate: float = Field(2e-4, ge=0, description="Learning rate of centres, in metres.")
-    rotation_rate: float = Field(5e-3, ge=0, description="Learning rate of quaternions.")
-    scale_rate: float = Field(2e-2, ge=0, description="Learning rate of log scales.")
+    centre_rate: float = Field(6e-4, ge=0, description="Learning rate of centres, in metres.")
+    rotation_rate: float = Field(1.5e-2, ge=0, description="Learning rate of quaternions.")
+    scale_rate: float = Field(4e-2, ge=0, description="Learning rate of log scales.")
     opacity_rate: float = Field(5e-2, ge=0, description="Learning rate of opacity logits.")
-    color_rate: float = Field(1e-2, ge=0, description="Learning rate of colours.")
+    color_rate: float = Field(4e-3, ge=0, description="Learning rate of colours.")
     settling_steps: float | None = Field(
         40, gt=0, description="A surfel's rates halve after this many of its steps; null never."
     )
@@ -100,6 +103,7 @@ PROFILES: Profiles = {
         "surfels": {
             "method": "paper",
             "max_keyframes": 2000,
+            "low_pass": 0.3,
             "occlusion_gap": None,
             "min_scale": 1e-6,
             "max_aspect": 1e6,
@@ -130,7 +134,7 @@ PROFILES: Profiles = {
             "max_scale": 0.015,
             "seed_spacing": 0.008,
             "min_seed_spacing": 0.0008,
-            "centre_rate": 5e-5,
+            "centre_rate": 1.2e-4,
             "confidence_range": 1.5,
             "mesh_voxel": 0.003,
         },

@@ -2,8 +2,9 @@
 
 from typing import Any, TypeAlias
 
+from trace_core.arrays import Array
 from trace_core.jit import lean_inlined
-from trace_mapping.raster.simd import floor, maximum, minimum, power_of_two, sqrt
+from trace_mapping.raster.simd import floor, load, maximum, minimum, power_of_two, sqrt
 
 Lanes: TypeAlias = Any
 Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
@@ -27,6 +28,17 @@ def exp(x: Lanes) -> Lanes:
     power = clip(x * LOG2_E, -100.0, 100.0)
     whole = floor(power) + 1.0
     return exp2_unit(power - whole) * power_of_two(whole)
+
+
+@lean_inlined
+def _four(square: Array, row: int) -> tuple[Lanes, ...]:
+    return load(square, row), load(square, row + 1), load(square, row + 2), load(square, row + 3)
+
+
+@lean_inlined
+def load_square(square: Array) -> tuple[Lanes, ...]:
+    """The rows of a (16, 16) array."""
+    return _four(square, 0) + _four(square, 4) + _four(square, 8) + _four(square, 12)
 
 
 @lean_inlined

@@ -12,7 +12,7 @@ from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.algebra import Lanes, add, dot, scaled
 from trace_mapping.raster.blending import Blend, blend, corner_of, open_tile, slot_of, splat_of
-from trace_mapping.raster.layout import Lists, Target, View
+from trace_mapping.raster.layout import Desk, Lists, Target, View
 from trace_mapping.raster.losses import score_tile
 from trace_mapping.raster.projection import load_vector
 from trace_mapping.raster.simd import (
@@ -20,12 +20,14 @@ from trace_mapping.raster.simd import (
     full,
     load,
     lowest_bit,
+    prefetch,
     store,
     totals,
     where,
     without_lowest_bit,
 )
 
+_LOOK_AHEAD = 8
 _OF_OPACITY = at.IMAGE_TRUST  # confidence has no gradient, so its row is free
 
 
@@ -42,7 +44,11 @@ def log_alpha_gradient(b: Blend, own: Lanes, pixels: Array, block: int) -> Lanes
 def _backward_tile(view: View, lists: Lists, tile: int, pixels: Array) -> None:
     x, y = corner_of(view, tile)
     open_tile(view, pixels, x, y)
-    for entry in range(lists.first_entry[tile], lists.first_entry[tile + 1]):
+    stop = lists.first_entry[tile + 1]
+    for entry in range(lists.first_entry[tile], stop):
+        ahead = slot_of(lists, min(entry + _LOOK_AHEAD, stop - 1))
+        prefetch(lists.splats, lists.owners[ahead])
+        prefetch(lists.sums, ahead)
         blocks = np.uint64(lists.spare[entry])
         if not blocks:
             store(lists.sums, slot_of(lists, entry), 0.0)
@@ -92,19 +98,9 @@ def _backward_tiles(
 
 @shared_parallel_kernel
 def backward(
-    view: View,
-    lists: Lists,
-    image: Array,
-    target: Target,
-    scores: Array,
-    jobs: Array,
-    pixels: Array,
-    halos: Array,
-    lanes: Array,
+    view: View, lists: Lists, image: Array, target: Target, scores: Array, jobs: Array, desk: Desk
 ) -> None:
-    """After `draw`: each tile's losses into (tiles, SCORES) `scores`, gradients into `lists.sums`.
-
-    The last three arguments are work space, one row to a thread.
-    """
-    for t in prange(len(pixels)):
-        _backward_tiles(view, lists, image, target, scores, jobs, (pixels[t], halos[t], lanes[t]))
+    """After `draw`: each tile's losses into (tiles, SCORES) `scores`, gradients into `lists.sums`."""
+    for t in prange(len(desk.pixels)):
+        work = desk.pixels[t], desk.halos[t], desk.squares[t]
+        _backward_tiles(view, lists, image, target, scores, jobs, work)

@@ -1,4 +1,4 @@
-"""What every pass over a tile shares: which blocks a splat touches, and its weight there."""
+"""What every pass over a tile shares: a splat's weight at the pixels of a block."""
 
 from typing import Any, NamedTuple
 
@@ -7,10 +7,9 @@ import numpy as np
 from trace_core.arrays import Array
 from trace_core.jit import lean_inlined
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.algebra import Lanes, Vector, clip, exp2_unit
+from trace_mapping.raster.algebra import Lanes, Vector, exp2_unit
 from trace_mapping.raster.layout import Lists, View
-from trace_mapping.raster.projection import cutoff
-from trace_mapping.raster.simd import LANES, bits, full, load, maximum, minimum, store, where
+from trace_mapping.raster.simd import LANES, full, load, maximum, minimum, store, where
 
 _LANE = np.arange(LANES, dtype=np.float32)
 #: Offsets in pixels: along a row; of a block's lanes; of a tile's blocks.
@@ -87,29 +86,6 @@ def splat_of(lists: Lists, entry: int, x: int, y: int) -> Splat:
 @lean_inlined
 def _exponent(conic: Vector, dx: Lanes, dy: Lanes) -> Lanes:
     return dx * (conic[0] * dx + conic[1] * dy) + conic[2] * dy * dy
-
-
-@lean_inlined
-def touched_blocks(s: Splat) -> np.uint64:
-    """A bit for each block that the splat's ellipse meets, tested exactly, a block to a lane.
-
-    Over a rectangle the exponent peaks on one of the two edges nearest to the centre.
-    """
-    xx, xy, yy = s.conic
-    ridge = -0.5 * xy / (xx * yy)
-    ridge_x, ridge_y, least = ridge * yy, ridge * xx, -cutoff(s.peak)
-    left = s.dx - load(_LANE_X, 0) + load(_BLOCK_X, 0)
-    near_x = clip(full(0), left, left + 3.0)
-    touched = np.uint64(0)
-    for first in range(0, at.BLOCKS, LANES):
-        top = s.dy - load(_LANE_Y, 0) + load(_BLOCK_Y, first)
-        near_y = clip(full(0), top, top + 3.0)
-        peak = maximum(
-            _exponent(s.conic, near_x, clip(ridge_y * near_x, top, top + 3.0)),
-            _exponent(s.conic, clip(ridge_x * near_y, left, left + 3.0), near_y),
-        )
-        touched |= bits(peak >= least) << np.uint64(first)
-    return touched
 
 
 @lean_inlined

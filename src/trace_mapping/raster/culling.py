@@ -25,7 +25,7 @@ from trace_mapping.raster.simd import (
 
 # Columns of `boxes`: a group's bounds in the image, in pixels, and in depth.
 _LEFT, _RIGHT, _TOP, _BOTTOM, _NEAREST, _DEEPEST, BOX_COLUMNS = range(7)
-_BLUR = at.SIGMAS * at.LOW_PASS**0.5
+_BLUR = at.SIGMAS * at.MAX_LOW_PASS**0.5
 _CELL = 16  # pixels, of the coarse depth image that `guess_reach` draws
 
 

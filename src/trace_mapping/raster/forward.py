@@ -15,9 +15,9 @@ from trace_mapping.raster.blending import (
     open_tile,
     row_in_blocks,
     splat_of,
-    touched_blocks,
 )
-from trace_mapping.raster.layout import Lists, View
+from trace_mapping.raster.coverage import mark_blocks
+from trace_mapping.raster.layout import Desk, Lists, View
 from trace_mapping.raster.simd import (
     LANES,
     bits,
@@ -43,12 +43,11 @@ def _blend_tile(view: View, lists: Lists, tile: int, pixels: Array) -> None:
             store(pixels, (block, channel), 0.0)
     open_blocks = ~np.uint64(0)
     for entry in range(lists.first_entry[tile], lists.first_entry[tile + 1]):
-        if not open_blocks:
-            lists.spare[entry] = 0
+        blocks = np.uint64(lists.spare[entry]) & open_blocks
+        lists.spare[entry] = blocks
+        if not blocks:
             continue
         s = splat_of(lists, entry, x, y)
-        blocks = touched_blocks(s) & open_blocks
-        lists.spare[entry] = blocks
         while blocks:
             block, blocks = lowest_bit(blocks), without_lowest_bit(blocks)
             b = blend(s, pixels, block, view.gap)
@@ -94,8 +93,9 @@ def _write_tile(pixels: Array, image: Array, x: int, y: int) -> float:
 
 @lean
 def _draw_tiles(
-    view: View, lists: Lists, image: Array, needed: Array, jobs: Array, pixels: Array, counts: Array
+    view: View, lists: Lists, image: Array, needed: Array, jobs: Array, work: tuple[Array, ...]
 ) -> None:
+    pixels, square, counts = work
     while True:
         tile = claim(jobs, 0)
         if tile >= view.reach.size:
@@ -104,18 +104,17 @@ def _draw_tiles(
         if view.reach[y // at.TILE, x // at.TILE] > 0:
             start, stop = lists.first_entry[tile], lists.first_entry[tile + 1]
             sort_tile(lists.entries[start:stop], lists.spare[start:stop], counts)
+            mark_blocks(lists, tile, x, y, square)
             _blend_tile(view, lists, tile, pixels)
             needed[y // at.TILE, x // at.TILE] = _write_tile(pixels, image, x, y)
 
 
 @shared_parallel_kernel
-def draw(
-    view: View, lists: Lists, image: Array, needed: Array, jobs: Array, pixels: Array, counts: Array
-) -> None:
+def draw(view: View, lists: Lists, image: Array, needed: Array, jobs: Array, desk: Desk) -> None:
     """Blend every tile of positive reach into the (PLANES, H, W) `image`.
 
-    `needed` gets the reach that would have sufficed for each. `pixels` and `counts` are work
-    space, one row to a thread.
+    `needed` gets the reach that would have sufficed for each.
     """
-    for thread in prange(len(pixels)):
-        _draw_tiles(view, lists, image, needed, jobs, pixels[thread], counts[thread])
+    for t in prange(len(desk.pixels)):
+        work = desk.pixels[t], desk.squares[t], desk.counts[t]
+        _draw_tiles(view, lists, image, needed, jobs, work)

@@ -33,7 +33,7 @@ TILE, BLOCKS = 32, 64
 #: Planes have an empty border, so that neighbours can be loaded without tests.
 BORDER_Y, BORDER_X = 2, 32
 
-LOW_PASS = 0.3  #: px², added to each splat's variances
+MAX_LOW_PASS = 0.5
 MAX_ALPHA, MIN_ALPHA = 0.99, 1 / 255
 MIN_CLEAR = 1e-4  #: a pixel ends below this transmittance
 COVERED = 0.1  #: below this transmittance a pixel ignores what lies far behind
@@ -56,6 +56,7 @@ class View(NamedTuple):
     width: int
     height: int
     near: float
+    low_pass: float  #: px², added to each splat's variances
     gap: float  #: metres behind its cover that a covered pixel still looks
     front_only: bool  #: whether surfels that face away are dropped
     reach: Array  #: (tile rows, tile columns) float32: deeper surfels are left out of that tile
@@ -74,6 +75,15 @@ class Lists(NamedTuple):
     spare: Array  #: (E,) int64: room for sorting, then the blocks that each entry was blended in
     owners: Array  #: (E,) int32 by slot: the splat
     sums: Array  #: (E, 16) float32 by slot: what a pass added up over the entry's pixels
+
+
+class Desk(NamedTuple):
+    """Work space, one row to a thread."""
+
+    pixels: Array  #: (T, BLOCKS, ROWS, 16) float32, a tile while it is blended
+    squares: Array  #: (T, 16, 16) float32
+    halos: Array  #: float32, for the consistency loss
+    counts: Array  #: uint32, for sorting
 
 
 class Target(NamedTuple):

@@ -102,11 +102,11 @@ def footprint(view: View, params: Array, group: int) -> Footprint:
     first = scaled(first, exp(load(params, (group, at.SCALE))))
     second = scaled(second, exp(load(params, (group, at.SCALE + 1))))
     a, b = _in_image(view, centre, first), _in_image(view, centre, second)
-    xx = a[0] * a[0] + b[0] * b[0] + at.LOW_PASS
+    xx = a[0] * a[0] + b[0] * b[0] + view.low_pass
     xy = a[0] * a[1] + b[0] * b[1]
-    yy = a[1] * a[1] + b[1] * b[1] + at.LOW_PASS
+    yy = a[1] * a[1] + b[1] * b[1] + view.low_pass
     area = a[0] * b[1] - a[1] * b[0]  # xx yy - xy² would cancel badly for thin splats
-    conic = scaled((yy, -xy, xx), 1.0 / (area * area + at.LOW_PASS * (xx + yy - at.LOW_PASS)))
+    conic = scaled((yy, -xy, xx), 1.0 / (area * area + view.low_pass * (xx + yy - view.low_pass)))
     opacity = 1.0 / (1.0 + exp(-load(params, (group, at.OPACITY))))
     u = centre[0] / centre[2] * view.fx + view.cx
     v = centre[1] / centre[2] * view.fy + view.cy

@@ -13,7 +13,7 @@ from trace_core.snapshot import Rendering
 from trace_mapping.keyframes import Keyframe, inner, padded_shape, tile_shape
 from trace_mapping.raster import backward, binning, culling, forward, losses, tallies, update
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.layout import Lists, Rules, Target, View
+from trace_mapping.raster.layout import Desk, Lists, Rules, Target, View
 from trace_mapping.raster.simd import LANES, aligned_zeros
 from trace_mapping.settings import SurfelSettings
 from trace_mapping.store import SurfelStore
@@ -60,7 +60,7 @@ class CpuRasteriser:
         groups, boxes = self._in_frustum(view)
         if self._settings.occlusion_gap:
             culling.guess_reach(view, boxes)
-        image = self._new_image(camera)
+        image = _new_image(camera)
         wrong = self._draw(view, groups, boxes, image) > view.reach
         if wrong.any():
             view.reach[:] = wrong * at.ENDLESS
@@ -94,13 +94,10 @@ class CpuRasteriser:
             keyframe.color, keyframe.depth, keyframe.depth_unit, keyframe.gain, *numbers
         )
         scores = np.zeros((view.reach.size, losses.SCORES), np.float32)
-        halos = self._per_thread("halos", losses.HALO_SHAPE)
-        lanes = self._per_thread("lanes", (LANES, LANES))
-        backward.backward(
-            view, lists, self._image, target, scores, _jobs(), self._pixels(), halos, lanes
-        )
+        desk = self._desk
+        backward.backward(view, lists, self._image, target, scores, _jobs(), desk)
         surfels = store.params, store.moments, store.bounds
-        update.update(view, lists, *surfels, gradients, self._rules, _jobs(), lanes)
+        update.update(view, lists, *surfels, gradients, self._rules, _jobs(), desk.squares)
         return scores.sum(0) / (view.width * view.height)
 
     def look(self, keyframe: Keyframe, front_only: bool = False) -> Rendering:
@@ -108,7 +105,7 @@ class CpuRasteriser:
         view = self._view(keyframe.camera, keyframe.pose, front_only)
         view.reach[:] = np.minimum(keyframe.deepest + self._gap, at.ENDLESS)
         if self._image.shape[1:] != padded_shape(keyframe.camera):
-            self._image = self._new_image(keyframe.camera)
+            self._image = _new_image(keyframe.camera)
         self._draw(view, *self._in_frustum(view), self._image)
         return _rendering(self._image, keyframe.camera)
 
@@ -118,7 +115,7 @@ class CpuRasteriser:
         errors = self._image[at.IMAGE_TRUST].copy()
         tallies.color_errors(self._image, keyframe.color, keyframe.depth, keyframe.gain, errors)
         merged = np.zeros((3, len(lists.splats)), np.float32)
-        tallies.weigh(view, lists, errors, merged, _jobs(), self._pixels())
+        tallies.weigh(view, lists, errors, merged, _jobs(), self._desk.pixels)
         seen = np.flatnonzero(merged[0] > 0)
         peak, weight, error = merged[:, seen]
         splats = lists.splats[seen]
@@ -127,10 +124,10 @@ class CpuRasteriser:
 
     def fisher(self, camera: Camera, pose: Array) -> tuple[Array, Array]:
         """(V,) surfel indices and their (V, 4) information on x, y, z and the opacity logit."""
-        view, image = self._view(camera, pose), self._new_image(camera)
+        view, image = self._view(camera, pose), _new_image(camera)
         self._draw(view, *self._in_frustum(view), image)
         lists = self._drawn[1]
-        tallies.fisher_moments(view, lists, image[:3].sum(0), _jobs(), self._pixels())
+        tallies.fisher_moments(view, lists, image[:3].sum(0), _jobs(), self._desk.pixels)
         information = tallies.fisher_diagonal(view, lists, self._store.params)
         seen = np.flatnonzero(information.any(0))
         return _surfel_index(lists, seen), information[:, seen].T
@@ -146,6 +143,7 @@ class CpuRasteriser:
             int(camera.width),
             int(camera.height),
             float(self._settings.near_plane),
+            float(self._settings.low_pass),
             np.float32(self._gap),
             front_only,
             np.full(tile_shape(camera), at.ENDLESS, np.float32),
@@ -177,8 +175,7 @@ class CpuRasteriser:
         lists = Lists(*projected, *self._entry_buffers(entries))
         binning.fill(view, lists, _jobs(), threads)
         needed = np.zeros_like(view.reach)
-        counts = self._per_thread("counts", (binning.RADIX,), np.uint32)
-        forward.draw(view, lists, image, needed, _jobs(), self._pixels(), counts)
+        forward.draw(view, lists, image, needed, _jobs(), self._desk)
         self._drawn = view, lists
         return needed
 
@@ -198,17 +195,19 @@ class CpuRasteriser:
             self._pool[name] = aligned_zeros((length + length // 2 + 1, *tail), dtype)
         return self._pool[name][:length]
 
-    def _per_thread(self, name: str, shape: tuple[int, ...], dtype: Any = np.float32) -> Array:
-        return self._buffer(name, numba.get_num_threads(), shape, dtype)
+    @property
+    def _desk(self) -> Desk:
+        threads = numba.get_num_threads()
+        return Desk(
+            self._buffer("pixels", threads, (at.BLOCKS, at.ROWS, LANES)),
+            self._buffer("squares", threads, (LANES, LANES)),
+            self._buffer("halos", threads, losses.HALO_SHAPE),
+            self._buffer("counts", threads, (binning.RADIX,), np.uint32),
+        )
 
-    def _pixels(self) -> Array:
-        return self._per_thread("pixels", (at.BLOCKS, at.ROWS, LANES))
 
-    @staticmethod
-    def _new_image(camera: Camera) -> Array:
-        """Planes whose border is zero. Drawing fills the rest."""
-        image = aligned_zeros((at.PLANES, *padded_shape(camera)))
-        return image
+def _new_image(camera: Camera) -> Array:
+    return aligned_zeros((at.PLANES, *padded_shape(camera)))
 
 
 def _jobs() -> Array:

@@ -308,6 +308,17 @@ def store_quads(_: Any, array: Any, index: Any, stride: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring an element's cache line in."""
+
+    def emit(builder: Any, address: Any) -> None:
+        pointer = builder.bitcast(address, cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, _I32(0), _I32(3), _I32(1))
+
+    return _access(types.none(array, index), emit)
+
+
+@intrinsic
 def claim(_: Any, counter: Any, index: Any) -> Any:
     """Atomically add one to an int64 element and return its old value: a thread's next job."""
     return _access(

@@ -8,7 +8,7 @@ from numba import prange
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.algebra import Lanes, clip, dot, exp, subtract
+from trace_mapping.raster.algebra import Lanes, clip, dot, exp, load_square, subtract
 from trace_mapping.raster.binning import part_of
 from trace_mapping.raster.layout import Lists, Rules, View
 from trace_mapping.raster.projection import footprint, load_vector, surfel_gradient
@@ -33,11 +33,6 @@ _LOG_BETA1, _LOG_BETA2 = math.log(at.BETA1), math.log(at.BETA2)
 
 
 @lean_inlined
-def _four(square: Array, row: int) -> tuple[Lanes, ...]:
-    return load(square, row), load(square, row + 1), load(square, row + 2), load(square, row + 3)
-
-
-@lean_inlined
 def gather_sums(lists: Lists, g: int, square: Array) -> tuple[Lanes, ...]:
     """Add up a group's entries, using a (16, 16) `square`: sixteen sums, a splat to a lane."""
     for lane in range(LANES):
@@ -45,7 +40,7 @@ def gather_sums(lists: Lists, g: int, square: Array) -> tuple[Lanes, ...]:
     for slot in range(lists.first_slot[g], lists.first_slot[g + 1]):
         lane = lists.owners[slot] & (LANES - 1)
         store(square, lane, load(square, lane) + load(lists.sums, slot))
-    return transposed(_four(square, 0) + _four(square, 4) + _four(square, 8) + _four(square, 12))
+    return transposed(load_square(square))
 
 
 @lean_inlined
