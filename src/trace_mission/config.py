@@ -1,6 +1,7 @@
 """Layering settings from profiles, YAML files and flags, and writing them back."""
 
 import difflib
+import re
 import reprlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -147,10 +148,14 @@ def read_layer(path: Path) -> Layer:
     """The settings that a YAML file gives."""
     if path.is_file() and path.stat().st_size > _MAX_FILE_BYTES:
         raise InputError(f"{path} is over {_MAX_FILE_BYTES:,} bytes: too large for settings")
-    lines = read_text(path).expandtabs(4).splitlines()
-    if len(lines) > 1 and lines[0][:1].isalnum() and not {":", "="} & set(lines[0]):
+    text = read_text(path, legacy=True).replace("\N{NO-BREAK SPACE}", " ")
+    indent = min(map(len, re.findall(r"^ +(?=\w)", text, re.MULTILINE)), default=2)
+    lines = text.expandtabs(indent).split("\n")
+    if any(lines[1:]) and lines[0][:1].isalnum() and not {":", "="} & set(lines[0]):
         lines[0] = ""  # a title
     values = _parse_yaml("\n".join(lines), str(path))
+    if "\N{REPLACEMENT CHARACTER}" in str(values):  # In a comment, another encoding does no harm.
+        raise InputError(f"{path} is not UTF-8 or UTF-16; save it as UTF-8")
     if not isinstance(values, Mapping | None):
         raise InputError(f"{path} must hold settings as `name: value`, not {_brief.repr(values)}")
     try:

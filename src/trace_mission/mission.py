@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from trace_core.errors import require
 from trace_core.mesh import Mesh
 from trace_core.robots.base import Robot
 from trace_mapping.memory import check_memory
@@ -56,6 +57,8 @@ def run_mission(
     """
     folder = RunFolder(out)
     folder.check(settings, resume)
+    if view:
+        require("rerun", "view")
     robot = robot or make_robot(settings)
     with ExitStack() as stack:
         world = stack.enter_context(opened_world(settings, robot))
@@ -110,14 +113,13 @@ class _Ending:
 
     def save(self, stop_reason: str) -> Metrics:
         simulation, folder, world = self._simulation, self._folder, self._simulation.world
-        folder.save_record(simulation.record, simulation.robot, world.to_user)
+        record, surfels = simulation.record, simulation.surfels
+        folder.save_record(record, simulation.robot, world.to_user)
         if self._keep_map:
-            self._mesh = folder.save_map(simulation.surfels, world.to_user)
+            self._mesh = folder.save_map(surfels, world.to_user)
             if world.generated:
                 world.scene.mesh().transformed(world.to_user).write(folder.scene)
-        metrics = summary(
-            simulation.record, simulation.clock, stop_reason, simulation.surfels.backend
-        )
+        metrics = summary(record, simulation.clock, stop_reason, surfels.backend)
         return metrics | {"scene": simulation.settings.mission.scene}
 
     def score(self) -> Metrics:

@@ -58,6 +58,8 @@ def test_saved_settings_read_back_the_same(tmp_path, robot, preset, real):
     [
         ("mission:\r\n  budget: 15\r\n  start: [1, 2, 3]\r\n", "utf-8-sig"),
         ("mission:\n\tbudget:\t1.5e1\n\n\tstart: 1,2,3\n", "utf-16"),
+        ("# für später\nmission:\n  budget: 15\n\tstart: [1, 2, 3]\n", "cp1252"),
+        ("budget:\xa015\nstart: [1, 2, 3]", "utf-8"),
         ("My settings\n\nmission.budget: 15e0\nstart: 1 2 3\n", "utf-8"),
     ],
 )
@@ -90,6 +92,11 @@ def test_files_as_people_save_them(tmp_path, text, encoding):
 def test_bad_settings_are_named(tmp_path, text, cause):
     with pytest.raises(InputError, match=re.escape(cause)):
         load_settings(written(tmp_path, text))
+
+
+def test_a_name_in_an_unknown_encoding_is_not_guessed(tmp_path):
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        load_settings(written(tmp_path, "scene: café.ply", "cp1252"))
 
 
 def test_assignments_are_yaml_values():
