@@ -7,12 +7,14 @@ thread, so a long computation delays no heartbeat.
 import json
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.duration import Duration
 from rclpy.event_handler import SubscriptionEventCallbacks
+from rclpy.executors import Executor, SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.qos import LivelinessPolicy, QoSProfile
 from std_msgs.msg import Header, String
@@ -28,6 +30,25 @@ BEAT = 0.1  #: seconds between heartbeats
 _REPORT_PERIOD = 1.0
 _NOTICE_SECONDS = 5.0
 _T = TypeVar("_T")
+
+
+@contextmanager
+def spinning() -> Iterator[Executor]:
+    """An executor that runs the callbacks of the nodes added to it, on a thread of its own."""
+    executor, done = SingleThreadedExecutor(), threading.Event()
+
+    def spin() -> None:
+        while not done.is_set():
+            executor.spin_once(BEAT)
+
+    thread = threading.Thread(target=spin, daemon=True)
+    thread.start()
+    try:
+        yield executor
+    finally:
+        done.set()
+        thread.join()
+        executor.shutdown()
 
 
 class TraceNode(Node):
@@ -70,15 +91,15 @@ class TraceNode(Node):
         """Call `check` with every heartbeat."""
         self._checks.append(check)
 
-    def complain(self, about: str, text: str | None, fatal: bool = False) -> None:
-        """Name a problem on /diagnostics and in the log, or withdraw it with None."""
+    def complain(self, about: str, text: str | None, fatal: bool = False, log: bool = True) -> None:
+        """Name a problem on /diagnostics, or withdraw it with None."""
         with self._changed:
             before = self._problems.pop(about, None)
             level = DiagnosticStatus.ERROR if fatal else DiagnosticStatus.WARN
             if text is not None:
                 self._problems[about] = level, text
         if text is not None and (before is None or before[0] != level):
-            if not fatal:  # What ends the mission is printed once, at its end.
+            if log and not fatal:  # What ends the mission is printed once, at its end.
                 self.get_logger().warning(text)
             self._report()
 
@@ -182,11 +203,11 @@ class Peer:
         ros = self._node.ros
         return self._silence() > (ros.patience if self._alive else ros.lost_after)
 
-    def check(self) -> None:
+    def check(self, log: bool = False) -> None:
         """Name it on /diagnostics while it is late."""
         lost = self.lost
         text = f"{self.name} {'is lost' if lost else 'sends no heartbeat'}"
-        self._node.complain(self.name, text if lost or self.late else None, fatal=lost)
+        self._node.complain(self.name, text if lost or self.late else None, lost, log)
 
     def _silence(self) -> float:
         return 0.0 if self._heard is None else time.monotonic() - self._heard

@@ -32,7 +32,7 @@ class PlanWriter:
     def send(self, stamp: int, plan: Plan) -> None:
         """`stamp` is that of the map on which the plan was made."""
         robot, head = self._robot, header(stamp)
-        self._trajectory.publish(_trajectory_message(head, robot, robot.trajectory(plan)))
+        self._trajectory.publish(trajectory_message(head, robot, robot.trajectory(plan)))
         self._path.publish(path_message(head, robot.camera_poses(plan.waypoints)))
 
 
@@ -59,7 +59,7 @@ def trajectory_type(robot: Robot) -> type:
     return JointTrajectory if is_arm(robot) else MultiDOFJointTrajectory
 
 
-def _trajectory_message(
+def trajectory_message(
     head: Header, robot: Robot, trajectory: Trajectory
 ) -> JointTrajectory | MultiDOFJointTrajectory:
     points = []

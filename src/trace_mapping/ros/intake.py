@@ -21,7 +21,7 @@ from trace_core.stamps import Pairer, seconds
 from trace_mapping.ros.feed import Feed
 from trace_mapping.ros.locator import Fix, Locator
 
-_QUEUE = 8  #: images that may wait for their partner, and pairs for their pose
+_QUEUE = 30  #: images that may wait for their partner, and pairs for their pose
 _CHECK_PERIOD = 0.5
 _JUMP = NANOSECONDS // 4  #: a stamp this far before the last is a jump, not a late message
 
@@ -141,7 +141,12 @@ class Intake:
                     f"{abs(self._stamps[0] - self._stamps[1]) / NANOSECONDS:.3f} s apart "
                     "(for realsense2_camera, set enable_sync:=true)"
                 )
-            if self._info and (self._unposed_since or overdue) < overdue and not self.ready():
+            if (
+                expected
+                and self._info
+                and (self._unposed_since or overdue) < overdue
+                and not self.ready()
+            ):
                 unposed = f"{locator.source} gives no pose at the images' stamps"
                 if locator.newest is not None:
                     lead = self._stamps[1] / NANOSECONDS - locator.newest

@@ -210,4 +210,6 @@ class VoxelMapper(Worker):
             self._sent.append(stamp)
 
     def _camera_expected(self) -> bool:
-        return not self.mission.status.get("awaited")
+        """Not while the nodes are coming up, nor when the mission is over."""
+        status = self.mission.status
+        return not (status.get("awaited") or status.get("halt"))

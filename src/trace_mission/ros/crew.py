@@ -103,7 +103,7 @@ class Crew:
             return
         peers = self._peers.values()
         for peer in peers:
-            peer.check()
+            peer.check(log=self.begun and not self._ended)
             if peer.status.get("interrupted"):
                 self._interrupt.set()
             if self._trouble is None and (fault := peer.status.get("fault")):

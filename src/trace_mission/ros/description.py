@@ -115,6 +115,12 @@ class Launch:
         return self.settings.mission.robot != "free" and _flag(self.given, "sdk", True)
 
     @property
+    def drifts(self) -> bool:
+        """Whether the simulated robot is somewhere else than it reports."""
+        sim = self.settings.sim
+        return self.mode == "sim" and bool(sim.drift_distance or sim.drift_yaw_deg)
+
+    @property
     def mover(self) -> str:
         if self.live:
             return f"{self.settings.mission.robot}_driver"
@@ -158,6 +164,8 @@ class Launch:
         if self.mode == "go2" and self.box is None:
             self.required("box")
         _flag(self.given, "autostart", False)
+        if self.drifts and self.mover != "go2_driver":
+            raise InputError("under ROS only the Go2's odometry drifts, and only with sdk:=true")
         if "mission" in chosen:
             RunFolder(self.out).check(self.settings, self.resume)
         return list(dict.fromkeys(chosen))

@@ -36,9 +36,9 @@ def _run(name: str, interrupt: threading.Event) -> None:
 
     os.environ.setdefault("FASTDDS_DEFAULT_PROFILES_FILE", str(config_file("fastdds.xml")))
     rclpy = require("rclpy", "ros")
-    from rclpy.executors import SingleThreadedExecutor
     from rclpy.signals import SignalHandlerOptions
 
+    from trace_core.ros.node import spinning
     from trace_mission.ros import nodes
 
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
@@ -57,16 +57,10 @@ def _run(name: str, interrupt: threading.Event) -> None:
         node = nodes.build(name, launch, interrupt, stack)
         reader.destroy_node()
 
-        executor = SingleThreadedExecutor()
-        executor.add_node(node)
-        callbacks = threading.Thread(target=executor.spin, daemon=True)
-        callbacks.start()
-        try:
+        stack.callback(node.destroy_node)
+        with spinning() as executor:
+            executor.add_node(node)
             node.serve()
-        finally:
-            executor.shutdown()
-            callbacks.join()
-            node.destroy_node()
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 Imports stand where they are needed, so that a process loads only its own libraries.
 """
 
+import math
 import os
 import threading
 from collections.abc import Callable
@@ -67,9 +68,13 @@ def _sim_bridge(post: Post, launch: Launch, stack: ExitStack) -> Worker:
         warm_up_voxels()
         rig = partial(SteppedRig, world=world, robot=robot)
         return Stepper(post, Gate(robot, settings.gate), rig)
+    body: Any
     if robot.name == "go2":
-        go2 = require("trace_sim_bridge.robots.go2", "go2").SimulatedGo2
-        body, address = go2(world.start, settings.mission.seed, domain=_ros_domain()), "lo"
+        require("unitree_sdk2py", "go2")
+        from trace_sim_bridge.ros.paced_go2 import PacedGo2
+
+        drift = settings.sim.drift_distance, math.radians(settings.sim.drift_yaw_deg)
+        body, address = PacedGo2(world.start, settings.mission.seed, drift, _ros_domain()), "lo"
     else:
         from trace_sim_bridge.robots.fr3 import SimulatedFr3
 

@@ -10,6 +10,7 @@ from trace_core.arrays import Array, State
 from trace_core.errors import InputError, MissionFault
 from trace_core.grid import Box
 from trace_core.ros import plans
+from trace_core.ros.messages import NANOSECONDS
 from trace_core.ros.node import Fields, TraceNode
 from trace_core.trajectory import Plan
 from trace_mapping.memory import check_memory
@@ -110,8 +111,8 @@ class NodeStages:
 
         views = np.flatnonzero(wanted.keyframes).tolist()
         done = crew.insist(self._mover, "move", stamp=self._stamp, count=len(wanted), views=views)
-        for offset, *state in done["track"] if done else ():
-            self.record.visit(clock.now + offset, self.robot.camera_poses(np.array(state)), state)
+        if done and done["track"]:
+            self._record_track(done)
         done = self._end_motion(done)
         if done["blocked"] is not None:
             crew.ask(PLANNER, "blocked", state=done["blocked"])
@@ -137,6 +138,19 @@ class NodeStages:
         if "nodes" not in state:
             raise InputError("this checkpoint was not made by ROS nodes: resume it with `run`")
         self._slot = str(state["nodes"])
+
+    def _record_track(self, done: Fields) -> None:
+        """Record the states that the mover reports, or the true ones where its odometry drifts."""
+        track = np.array(done["track"])
+        offsets, states = track[:, 0], track[:, 1:]
+        if self._launch.drifts:
+            times = done["stamp"] / NANOSECONDS - done["seconds"] + offsets
+            truth = self._crew.insist("sim_bridge", "truth", times=times.tolist())
+            states = np.array(truth["states"]) if truth else states
+        for offset, pose, state in zip(
+            offsets, self.robot.camera_poses(states), states, strict=True
+        ):
+            self.record.visit(self.clock.now + offset, pose, state)
 
     def _end_motion(self, done: Fields | None) -> Fields:
         """Charge the motion, bring the voxels up to its end, and train for the rest of its time."""

@@ -1,10 +1,14 @@
 """The `sim_bridge` node's simulator: stepped by the gate, or live under a driver's commands."""
 
 import time
+from collections import deque
 from typing import Protocol
+
+import numpy as np
 
 from trace_core.arrays import Array
 from trace_core.robots.base import Robot
+from trace_core.ros.messages import NANOSECONDS
 from trace_core.ros.node import Fields, TraceNode
 from trace_core.ros.states import StateWriter, state_topic
 from trace_core.ros.worker import Post, Worker
@@ -12,6 +16,7 @@ from trace_sim_bridge.ros.camera import CameraTopics, SteppedCamera
 from trace_sim_bridge.world import World
 
 _FRAME_RATE = 15.0
+_REMEMBERED = 5000  #: frames whose true state is kept
 _DRIVER_EXIT_SECONDS = 5.0
 
 
@@ -53,6 +58,7 @@ class LiveBridge(Worker):
         super().__init__(post)
         self.pace = 1 / _FRAME_RATE
         self._world, self._body, self._topics = world, body, CameraTopics(self)
+        self._truth: deque[list[float]] = deque(maxlen=_REMEMBERED)
         self.idle()
         self.announce(address=address)
 
@@ -67,8 +73,14 @@ class LiveBridge(Worker):
     def on_start(self) -> Fields:
         return _site(self._world)
 
+    def on_truth(self, times: list[float]) -> Fields:
+        """Where the robot really was at these ROS times, in seconds. It is for scoring only."""
+        stamps, *columns = np.array(self._truth).T
+        return {"states": np.transpose([np.interp(times, stamps, x) for x in columns]).tolist()}
+
     def idle(self) -> None:
-        began, stamp = time.monotonic(), self.get_clock().now().nanoseconds
-        pose = self.robot.camera_poses(self._body.state)
+        began, stamp, state = time.monotonic(), self.get_clock().now().nanoseconds, self._body.state
+        self._truth.append([stamp / NANOSECONDS, *state])
+        pose = self.robot.camera_poses(state)
         self._topics.send(stamp, self._world.capture(pose, began))
         self.pace = max(1 / _FRAME_RATE - (time.monotonic() - began), 0.2 / _FRAME_RATE)

@@ -16,8 +16,8 @@ from trace_core.ros.states import StateWriter
 
 OPTICAL_FRAME = "camera_color_optical_frame"
 
-#: Millimetres that stand for an empty ray: beyond every range, yet not the invalid 65535.
-_EMPTY = 65_000
+#: An empty ray is sent as a depth this many metres beyond the camera's range.
+_BEYOND = 0.1
 _MIN_STEP = 2_000_000  #: nanoseconds between frames, so that each has a pose of its own
 _REPEAT_PERIOD = 0.5
 
@@ -38,9 +38,12 @@ class CameraTopics:
     def send(self, stamp: int, frame: Frame) -> None:
         assert frame.color is not None
         head = messages.header(stamp, OPTICAL_FRAME)
-        millimetres = np.rint(np.minimum(frame.depth * 1000, _EMPTY)).astype(np.uint16)
+        millimetres = np.rint(1000 * np.minimum(frame.depth, frame.camera.far + _BEYOND))
         info = messages.info_message(head, frame.camera)
-        color, depth = (messages.image_message(head, image) for image in (frame.color, millimetres))
+        color, depth = (
+            messages.image_message(head, image)
+            for image in (frame.color, millimetres.astype(np.uint16))
+        )
         self._messages = info, info, color, depth, Clock(clock=head.stamp)
         self.repeat()
 

@@ -1,0 +1,241 @@
+"""What real cameras send, over real topics, into the intake of the voxel mapper."""
+
+import io
+
+import numpy as np
+import pytest
+
+pytest.importorskip("rclpy")
+
+import rclpy
+from geometry_msgs.msg import PoseStamped, TransformStamped
+from nav_msgs.msg import Odometry
+from PIL import Image as Picture
+from rclpy.qos import qos_profile_sensor_data
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, JointState
+
+from trace_core import poses
+from trace_core.camera import Camera
+from trace_core.ros import messages, states, topics
+from trace_core.ros.node import TraceNode
+from trace_core.stamps import OPTICAL_IN
+from trace_mapping.ros.intake import Intake
+from trace_mission.config import load_settings
+from trace_mission.robots import make_robot
+
+CAMERA = Camera.from_fov((32, 24), (1.2, 0.9))
+COLOR = np.random.default_rng(0).integers(0, 256, (24, 32, 3), np.uint8)
+DEPTH = np.full((24, 32), 1500, np.uint16)
+OPTICAL = "camera_color_optical_frame"
+MS = 1_000_000
+EPOCH = 1_700_000_000_000 * MS
+
+
+class Rig:
+    """An intake, and a camera at 30 Hz on a body that moves along x at 1 m/s."""
+
+    def __init__(self, graph, qos=10, robot="free", **ros):
+        settings = load_settings(overrides={"mission.robot": robot, "ros": {"silence": 0.3, **ros}})
+        self.graph, self.robot, self.ros = graph, make_robot(settings), settings.ros
+        node = TraceNode("voxel_mapper", settings.ros)
+        self.intake = Intake(node, self.robot, settings.camera, lambda: True)
+        graph.add(node)
+        self.stamp, self.skew, self.pose_offset = EPOCH, 0, 0
+        self._qos, self._publishers = qos, {}
+
+    def publish(self, topic, message):
+        if topic not in self._publishers:
+            self._publishers[topic] = self.graph.node.create_publisher(
+                type(message), topic, self._qos
+            )
+        self._publishers[topic].publish(message)
+
+    def color(self, head):
+        return messages.image_message(head, COLOR)
+
+    def depth(self, head):
+        return messages.image_message(head, DEPTH)
+
+    def info(self, head):
+        return messages.info_message(head, CAMERA)
+
+    def pose(self, stamp, body):
+        message = Odometry(header=messages.header(stamp, "odom"), child_frame_id="base_link")
+        message.pose.pose = messages.pose_message(body)
+        self.publish("/odom", message)
+
+    def tick(self):
+        """Poses never share a stamp with the images."""
+        self.stamp += 33 * MS
+        later = self.stamp + 20 * MS
+        body = poses.compose(np.eye(3), np.array([(later - EPOCH) / 1e9, 2, 1]))
+        self.pose(later + self.pose_offset, body)
+        head = messages.header(self.stamp, OPTICAL)
+        self.publish(self.ros.info_topic, self.info(head))
+        self.publish(
+            self.ros.color_topic, self.color(messages.header(self.stamp + self.skew, OPTICAL))
+        )
+        if depth := self.depth(head):
+            self.publish(self.ros.depth_topic, depth)
+
+    def capture(self):
+        return self.graph.until(self.intake.take, self.tick, 60)
+
+    def names(self, *words):
+        def each():
+            self.tick()
+            self.intake.take()
+
+        self.graph.until(lambda: all(word in self.graph.said() for word in words), each, 60)
+
+
+def assert_is_the_scene(capture):
+    frame = capture.frame
+    assert (frame.color == COLOR).all()
+    assert frame.depth == pytest.approx(np.full((24, 32), 1.5))
+    # Interpolated at the depth's stamp, and turned from body axes to optical ones once.
+    assert frame.pose[:3, 3] == pytest.approx([(capture.stamp - EPOCH) / 1e9, 2, 1], abs=1e-4)
+    assert frame.pose[:3, :3] == pytest.approx(OPTICAL_IN["body"][:3, :3])
+
+
+def test_padded_bgra_and_float_depth_with_unequal_stamps(graph):
+    rig = Rig(graph)
+    rig.skew = 8 * MS
+    rows = np.pad(
+        np.pad(COLOR[..., ::-1], ((0, 0), (0, 0), (0, 1))).reshape(24, -1), ((0, 0), (0, 6))
+    )
+    rig.color = lambda head: Image(
+        header=head, height=24, width=32, encoding="bgra8", step=134, data=rows.tobytes()
+    )
+    rig.depth = lambda head: messages.image_message(head, DEPTH.astype(np.float32) / 1000)
+    assert_is_the_scene(rig.capture())
+
+
+def encoded(pixels, form):
+    file = io.BytesIO()
+    Picture.fromarray(pixels).save(file, form)
+    return file.getvalue()
+
+
+def test_compressed_topics_and_a_pose_topic(graph):
+    names = {"color_topic": "/c/compressed", "depth_topic": "/d/compressedDepth"}
+    rig = Rig(graph, pose_source="pose", pose_topic="/slam", **names)
+    rig.color = lambda head: CompressedImage(header=head, format="png", data=encoded(COLOR, "PNG"))
+    rig.depth = lambda head: CompressedImage(
+        header=head, format="16UC1; compressedDepth png", data=bytes(12) + encoded(DEPTH, "PNG")
+    )
+    rig.pose = lambda stamp, body: rig.publish(
+        "/slam", PoseStamped(header=messages.header(stamp), pose=messages.pose_message(body))
+    )
+    assert_is_the_scene(rig.capture())
+
+    jpeg = encoded(COLOR[..., 0], "JPEG")
+    rig.depth = lambda head: CompressedImage(header=head, format="jpeg", data=jpeg)
+    rig.names("8-bit JPEG")
+
+
+def test_a_best_effort_camera_is_matched_and_named(graph):
+    rig = Rig(graph, qos_profile_sensor_data)
+    assert_is_the_scene(rig.capture())
+    rig.names(f"QoS: {rig.ros.depth_topic} is best effort")
+
+
+def test_poses_from_tf(graph):
+    tf = pytest.importorskip("tf2_msgs.msg").TFMessage
+
+    def link(stamp, parent, child, pose):
+        head, transform = messages.header(stamp, parent), messages.transform_message(pose)
+        return tf(
+            transforms=[TransformStamped(header=head, child_frame_id=child, transform=transform)]
+        )
+
+    rig = Rig(graph)
+    fixed = graph.node.create_publisher(tf, "/tf_static", topics.LATEST)
+    fixed.publish(link(0, "base_link", OPTICAL, OPTICAL_IN["body"]))
+    rig.pose = lambda stamp, body: rig.publish("/tf", link(stamp, "odom", "base_link", body))
+    assert_is_the_scene(rig.capture())
+
+
+def test_an_arms_camera_follows_its_interpolated_joints(graph):
+    rig = Rig(graph, robot="fr3")
+    rig.pose = lambda stamp, body: rig.publish(
+        "/joint_states",
+        JointState(
+            header=messages.header(stamp),
+            name=states.joint_names(rig.robot),
+            position=[body[0, 3] / 10] * 7,
+        ),
+    )
+    capture = rig.capture()
+    wanted = np.full(7, (capture.stamp - EPOCH) / 1e10)
+    assert capture.state == pytest.approx(wanted, abs=1e-5)
+    assert capture.frame.pose == pytest.approx(rig.robot.camera_poses(wanted), abs=1e-4)
+
+
+def test_distortion_is_removed_or_refused(graph):
+    rig = Rig(graph)
+
+    def info(head, model="plumb_bob"):
+        message = messages.info_message(head, CAMERA)
+        message.d, message.distortion_model = [-0.3, 0.0, 0.0, 0.0, 0.0], model
+        return message
+
+    rig.info = info
+    color = rig.capture().frame.color
+    assert (color[0, 0] != COLOR[0, 0]).any()
+    assert np.abs(color[12, 16].astype(int) - COLOR[12, 16]).max() < 3
+    rig.info = lambda head: info(head, "fancy")
+    rig.names("distortion model 'fancy'")
+
+
+def test_bad_depth_is_named_and_never_mapped(graph):
+    rig = Rig(graph)
+    rig.depth = lambda head: messages.image_message(head, DEPTH[:, :20].copy())
+    rig.names("depth is 20x24 but colour is 32x24", "align_depth.enable:=true")
+    rig.depth = lambda head: Rig.depth(
+        rig, messages.header(rig.stamp, "camera_depth_optical_frame")
+    )
+    rig.names("depth is in frame 'camera_depth_optical_frame'")
+    rig.depth = lambda head: messages.image_message(head, DEPTH.astype(np.float32))
+    rig.names("depth scale is likely wrong")
+    assert rig.intake.take() is None
+
+
+def test_a_silent_topic_is_named(graph):
+    rig = Rig(graph)
+    rig.depth = lambda head: None
+    rig.names(f"{rig.ros.depth_topic} has been silent", "nobody publishes it")
+    context = rclpy.Context()  # One participant cannot give a topic two types.
+    context.init([])
+    with context:
+        other = rclpy.create_node("other", context=context)
+        other.create_publisher(CameraInfo, rig.ros.depth_topic, 1)
+        rig.names("it carries sensor_msgs/msg/CameraInfo, not Image")
+        other.destroy_node()
+
+
+def test_stamps_that_never_pair_and_mixed_clocks_are_named(graph):
+    rig = Rig(graph)
+    rig.pose_offset = -40_000 * MS
+    rig.names("/odom gives no pose at the images' stamps", "offset of their clocks is +")
+    rig.skew = 50_000 * MS
+    rig.names("colour and depth do not pair")
+
+
+def test_a_clock_that_jumps_back_is_named_and_followed(graph):
+    rig = Rig(graph)
+    rig.stamp += 60_000 * MS
+    before = rig.capture().stamp
+    rig.stamp = EPOCH
+    rig.names("clock jumped back by 6")
+    capture = rig.capture()
+    assert capture.stamp < before
+    assert_is_the_scene(capture)
+
+
+def test_a_slow_mapper_gets_the_newest_frame_and_says_what_it_dropped(graph):
+    rig = Rig(graph)
+    first = rig.capture().stamp
+    graph.until(lambda: rig.intake.dropped > 10, rig.tick, 60)
+    assert rig.capture().stamp > first + 10 * 33 * MS
+    rig.names("some are dropped")

@@ -1,0 +1,104 @@
+"""Whole missions by real processes: simulated, killed and resumed, and replayed."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+
+pytest.importorskip("rclpy")
+
+import yaml
+from nav_msgs.msg import Odometry, Path
+from recordings.bagging import write_bag
+from recordings.footage import footage
+from sensor_msgs.msg import Image, PointCloud2
+from trajectory_msgs.msg import MultiDOFJointTrajectory
+from visualization_msgs.msg import MarkerArray
+
+from trace_core.ros import messages, topics
+from trace_core.text import read_poses
+from trace_mapping.splat_file import read_splats
+from trace_mission import load_settings, run_mission
+from trace_mission.ros.description import config_file
+
+
+def test_the_nodes_make_the_run_folder_and_the_map_of_run(graph, launch, tmp_path):
+    kinds = {kind.__name__: kind for kind in (PointCloud2, Path, MarkerArray, Image)}
+    displays = yaml.safe_load(config_file("trace.rviz").read_text())["Visualization Manager"]
+    shown = {
+        display["Name"]: graph.hear(
+            kinds[display["Class"].split("/")[1]], display["Topic"]["Value"]
+        )
+        for display in displays["Displays"]
+    }
+    odometry = graph.hear(Odometry, "/odom")
+    trajectories = graph.hear(MultiDOFJointTrajectory, topics.TRAJECTORY)
+    stack = launch("sim", "horizons:=1", "autostart:=false", "evaluation.views:=6")
+
+    graph.until(lambda: graph.figure("mission", "phase") == "ready" and odometry)
+    assert not graph.call("/trace/save").success
+    assert len({messages.stamp_of(message.header) for message in odometry}) == 1
+    assert not stack.out.exists()
+    assert graph.call("/trace/start").success
+    stack.ends_with(0)
+
+    assert [name for name, heard in shown.items() if not heard] == []
+    assert len(trajectories) == 2  # the look-around and one plan
+    assert messages.rows_of(shown["Surfels"][-1]).size == stack.metrics["surfels"]
+    single = run_mission(load_settings(stack.out / "config.yaml"), tmp_path / "single")
+    assert sorted(os.listdir(stack.out)) == sorted(os.listdir(tmp_path / "single"))
+    assert stack.metrics.keys() == single.keys()
+    assert (stack.metrics["stop_reason"], stack.metrics["collisions"]) == ("horizons", 0)
+    assert stack.metrics["psnr"] == pytest.approx(single["psnr"], abs=1)
+    assert stack.metrics["surfels"] == pytest.approx(single["surfels"], rel=0.2)
+
+
+def test_the_map_outlives_a_killed_mission_node_and_the_run_resumes(graph, launch):
+    first = launch("sim", "horizons:=1000", "mission.checkpoint_interval:=1")
+    graph.until((first.out / "checkpoint" / "manifest.json").exists)
+    first.node("mission").kill()
+    first.ends_with(1)
+    assert "mission" in graph.said("sim_bridge")
+    assert len(read_splats(first.out / "splats.ply").centres) > 1000
+    assert not (first.out / "metrics.json").exists()
+
+    heard = graph.hear(Odometry, "/odom")
+    second = launch("sim", "resume:=true")
+    graph.until(lambda: len({messages.stamp_of(message.header) for message in heard}) > 5)
+    assert graph.call("/trace/save").success
+    assert second.metrics["stop_reason"] == "running"
+    second.process.send_signal(signal.SIGTERM)
+    second.ends_with(0)
+    assert "afresh" not in second.log
+    assert second.metrics["stop_reason"] == "interrupted"
+    times, poses = read_poses(second.out / "trajectory.txt")
+    assert times[0] == 0 and (np.diff(times) > 0).all()
+    assert np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1).max() <= 0.05
+    assert '"look"' in (history := (second.out / "history.json").read_text())
+    assert history.count('"look"') == 1
+
+
+def test_a_bag_is_replayed_into_the_mappers(launch, tmp_path):
+    frames = footage()
+    (tmp_path / "my bag: 1").mkdir()
+    bag = write_bag(tmp_path / "my bag: 1", "mcap", frames)
+    stack = launch("replay", f"bag:={bag}")
+    stack.ends_with(0)
+    assert stack.metrics["stop_reason"] == "end of recording"
+    times, poses = read_poses(stack.out / "trajectory.txt")
+    assert times == pytest.approx([frame.time for frame in frames])
+    assert poses == pytest.approx(np.array([frame.pose for frame in frames]), abs=0.02)
+    # The first frame's surface is in the map, where the recording has it.
+    first = frames[0]
+    centre = first.camera.height // 2, first.camera.width // 2
+    point = first.pose[:3, :3] @ (first.camera.rays() * first.depth[..., None])[centre]
+    centres = read_splats(stack.out / "splats.ply").centres
+    assert np.linalg.norm(centres - point - first.pose[:3, 3], axis=1).min() < 0.08
+
+
+def test_bad_input_in_one_node_ends_them_all_and_writes_nothing(launch):
+    stack = launch("sim", "scene:=missing.ply", "nodes:=sim_bridge,mission")
+    stack.ends_with(2)
+    assert stack.log.count("missing.ply") == 1
+    assert not stack.out.exists()

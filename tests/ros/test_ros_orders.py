@@ -1,0 +1,144 @@
+"""Orders, heartbeats and faults between a crew and its workers, over real topics."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+pytest.importorskip("rclpy")
+
+from trace_core.errors import InputError, MissionFault
+from trace_core.ros.node import BEAT, TraceNode
+from trace_core.ros.settings import RosSettings
+from trace_core.ros.worker import Post, Worker
+from trace_mission.ros.crew import Crew
+
+ROS = RosSettings(lost_after=2)
+
+
+class Hand(Worker):
+    def __init__(self, name):
+        self.signal, self.added = threading.Event(), 0
+        super().__init__(Post(name, ROS, None, self.signal, None))
+
+    def on_add(self, amount):
+        self.added += amount
+        return {"sum": self.added}
+
+    def on_walk(self):
+        while not self.halted():
+            self.wait(self.halted, BEAT)
+        return {"walked": True}
+
+    def on_starve(self):
+        self.expect(lambda: None, "a message")
+
+    def on_refuse(self):
+        raise InputError("no such scene")
+
+
+class Team:
+    def __init__(self, graph, pool):
+        self.graph, self._pool, self.interrupt = graph, pool, threading.Event()
+        self.hands, self.serving = {}, {}
+
+    def lead(self):
+        self.mission = TraceNode("mission", ROS)
+        self.crew = Crew(self.mission, ["left", "right"], self.interrupt)
+        self.crew.begun = True
+        self.graph.add(self.mission)
+        return self.crew
+
+    def hire(self, *names):
+        for name in names:
+            self.hands[name] = self.graph.add(Hand(name))
+            self.serving[name] = self._pool.submit(self.hands[name].serve)
+
+
+@pytest.fixture
+def team(graph):
+    with ThreadPoolExecutor() as pool:
+        team = Team(graph, pool)
+        yield team
+        for hand in team.hands.values():
+            hand.dismissed = lambda: True
+
+
+def mustered(team):
+    team.hire("left", "right")
+    team.lead().muster()
+    return team.crew
+
+
+def die(node):
+    """What the others see of a process that has ended: its heartbeat's publisher is gone."""
+    for timer in node.timers:
+        timer.cancel()
+    heart, node.announce = node._heart, lambda **_: None
+    node._heart = node.create_publisher(heart.msg_type, "/nowhere", 1)
+    node.destroy_publisher(heart)
+
+
+def test_nodes_start_in_any_order_and_each_order_is_carried_out_once(team):
+    team.hire("left")
+    crew = team.lead()
+    crew.send("right", "add", amount=5)
+    team.graph.until(lambda: team.graph.figure("mission", "waiting for") == "right")
+    team.hire("right")
+    crew.muster()
+    assert crew.reply("right") == {"sum": 5}
+    assert [crew.ask("right", "add", amount=1)["sum"] for _ in range(3)] == [6, 7, 8]
+    crew.dismiss()
+    assert [serving.result(60) for serving in team.serving.values()] == [None, None]
+
+
+def test_a_dead_node_first_holds_motion_then_ends_the_mission_by_name(team):
+    crew = mustered(team)
+    crew.send("left", "walk")
+    die(team.hands["right"])
+    team.graph.until(team.hands["left"].held)
+    with pytest.raises(MissionFault, match="lost the node right"):
+        team.graph.until(crew.check)
+    assert crew.answered("left", 60)
+    team.graph.until(lambda: "right is lost" in team.graph.said("mission"))
+    assert crew.insist("left", "add", amount=1) == {"sum": 1}
+    assert crew.insist("right", "add", amount=1) is None
+
+
+def test_a_node_that_is_only_slow_holds_motion_but_is_not_lost(team):
+    crew = mustered(team)
+    timers = list(team.hands["right"].timers)
+    for timer in timers:
+        timer.cancel()
+    team.graph.until(team.hands["left"].held)
+    assert not team.mission.wait(lambda: crew.halting, 1.5 * ROS.lost_after)
+    for timer in timers:
+        timer.reset()
+    team.graph.until(lambda: not team.hands["left"].held())
+
+
+def test_workers_halt_and_name_a_lost_mission(team):
+    crew = mustered(team)
+    crew.ask("left", "add", amount=1)
+    crew.send("left", "walk")
+    die(team.mission)
+    with pytest.raises(MissionFault, match="mission node is lost"):
+        team.serving["left"].result(60)
+    team.graph.until(lambda: "mission is lost" in team.graph.said("left"))
+
+
+def test_a_fault_keeps_its_kind_and_frees_those_who_wait(team):
+    crew = mustered(team)
+    crew.send("left", "starve")
+    with pytest.raises(InputError, match="right: no such scene"):
+        crew.ask("right", "refuse")
+    assert crew.insist("left", "add", amount=2) == {"sum": 2}
+
+
+def test_a_signal_to_one_worker_stops_the_mission_in_good_order(team):
+    crew = mustered(team)
+    crew.send("left", "walk")
+    team.hands["right"].signal.set()
+    assert crew.reply("left") == {"walked": True}
+    assert team.interrupt.is_set()
+    assert crew.ask("right", "add", amount=1) == {"sum": 1}

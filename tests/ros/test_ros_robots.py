@@ -1,0 +1,66 @@
+"""Each robot through the whole chain: nodes, the vendor's SDK, a simulated robot and its camera."""
+
+import json
+
+import numpy as np
+import pytest
+
+pytest.importorskip("rclpy")
+
+from nav_msgs.msg import Odometry
+
+from trace_core import poses
+from trace_core.ros import messages
+from trace_mapping.splat_file import read_splats
+from trace_mission import load_settings
+from trace_mission.evaluation.motion import score_motion
+from trace_mission.robots import make_robot
+from trace_mission.scoring import opened_world
+
+#: The robots move in real time, so training is left to the ends of the horizons.
+SHORT = "horizons:=1", "surfels.train_while_moving:=false"
+
+
+def assert_mapped_safely(stack, tolerance):
+    stack.ends_with(0)
+    assert stack.metrics["stop_reason"] == "horizons"
+    look, horizon = json.loads((stack.out / "history.json").read_text())["horizons"]
+    assert look["refused_s"] == 0 and look["keyframes"] >= 4
+    assert horizon["turning_rad"] + horizon["path_m"] > look["turning_rad"] + look["path_m"] + 0.05
+
+    settings = load_settings(stack.out / "config.yaml")
+    robot = make_robot(settings)
+    states = np.loadtxt(stack.out / "states.csv", delimiter=",", skiprows=1)[:, 1:]
+    with opened_world(settings, robot) as world:
+        assert score_motion(world, robot, states)["collisions"] == 0
+        # Only if images and reported states belong together do the surfels lie on the scene.
+        centres = read_splats(stack.out / "splats.ply").centres[::10]
+        centres = poses.transform(poses.invert(world.to_user), centres)
+        assert np.median(world.scene.distance(centres)) < tolerance
+
+
+def test_go2_pauses_while_a_node_is_silent_and_completes_its_mission(graph, launch):
+    pytest.importorskip("unitree_sdk2py")
+    odometry = graph.hear(Odometry, "/odom")
+
+    def turned():
+        """Radians over the last ten readings."""
+        turns = np.array([messages.pose_of(message) for message in odometry[-10:]])
+        return poses.steps(turns)[1].sum() if len(turns) > 1 else 0.0
+
+    stack = launch("sim", "robot:=go2", "ros.lost_after:=120", *SHORT)
+    graph.until(lambda: turned() > 0.08)
+    stack.node("planner").suspend()
+    graph.until(lambda: "planner sends no heartbeat" in graph.said("mission"))
+    graph.until(lambda: turned() < 1e-3)
+    resting, count = messages.pose_of(odometry[-1]), len(odometry)
+    graph.until(lambda: len(odometry) > count + 30)
+    assert messages.pose_of(odometry[-1]) == pytest.approx(resting, abs=0.01)
+    assert graph.figure("mission", "progress") is None  # It is still within its look-around.
+    stack.node("planner").resume()
+    assert_mapped_safely(stack, 0.03)
+
+
+def test_fr3_completes_a_mission(launch):
+    pytest.importorskip("franky_sim")
+    assert_mapped_safely(launch("sim", "robot:=fr3", "scene:=tabletop", *SHORT), 0.01)
