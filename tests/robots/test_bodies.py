@@ -12,8 +12,10 @@ from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
 from trace_core.grid import Box, Grid
 from trace_core.robots.fr3 import LOWER, READY, UPPER, Fr3
+from trace_core.robots.free import FreeCamera
 from trace_core.robots.go2 import Go2
 from trace_core.robots.settings import Fr3Settings, Go2Settings
+from trace_core.settings import FreeCameraSettings
 from trace_core.space import FREE, UNKNOWN, Space
 
 RANDOM_JOINTS = np.random.default_rng(0).uniform(LOWER, UPPER, (300, 7))
@@ -43,6 +45,14 @@ def test_timing_keeps_every_limit(robot, seed):
     for axes, speed, most in robot.limits:
         assert np.linalg.norm(velocity[:, axes], axis=1).max() <= speed * (1 + 1e-6)
         assert np.linalg.norm(acceleration[:, axes], axis=1).max() <= most * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("yaw", [2.0, 3.1, 3.139, 3.14159])
+def test_a_turn_past_the_nadir_is_refined_only_where_it_is_sudden(yaw):
+    camera = FreeCamera(FreeCameraSettings(great_circles=True))
+    states = through(camera, (0, 0, 0, 0, -0.2), (0, 0, 0, yaw, 0)).states
+    assert len(states) < 200
+    assert poses.steps(camera.camera_poses(states))[1].max() <= 0.1
 
 
 def test_timing_wastes_nothing_on_a_straight_line_and_sweeps_round_a_bend():

@@ -14,7 +14,7 @@ from trace_core.grid import Box
 from trace_core.space import DistanceField, Space
 from trace_core.trajectory import MAX_STEP_M, MAX_STEP_RAD, Plan, Trajectory
 
-_MAX_SEGMENT_STATES = 20_000
+_MAX_SEGMENT_STATES, _REFINEMENTS = 20_000, 24
 #: Metres around the body in which depth is masked, for calibration error and depth noise.
 _MASK_MARGIN = 0.01
 
@@ -134,17 +134,23 @@ class Robot(ABC):
         return Trajectory(path, self.times(path), np.array(keyframes))
 
     def _segment(self, start: Array, end: Array) -> Array:
-        """Evenly spaced states after `start`, up to `end`, each within one step of the last."""
-        count = 2 if np.abs(end - start).max() > MAX_STEP_RAD else 1
-        while True:
-            states = self.between(start, end, np.linspace(0, 1, count + 1))
+        """States after `start`, up to `end`, each within one step of the last."""
+        fractions = np.linspace(0, 1, 3 if np.abs(end - start).max() > MAX_STEP_RAD else 2)
+        for attempt in range(_REFINEMENTS):
+            states = self.between(start, end, fractions)
             distance, angle = poses.steps(self.camera_poses(states))
-            sweep = self.displacement(states[1:], states[:-1])
-            coarseness = max(
-                max(distance.max(), sweep.max()) / MAX_STEP_M,
-                max(angle.max(), np.abs(np.diff(states, axis=0)).max()) / MAX_STEP_RAD,
-            )
+            metres = np.maximum(distance, self.displacement(states[1:], states[:-1]))
+            radians = np.maximum(angle, np.abs(np.diff(states, axis=0)).max(1))
             # The margin keeps the steps within their limits after rounding to text.
-            if coarseness <= 0.999 or count >= _MAX_SEGMENT_STATES:
-                return states[1:]
-            count = min(int(count * coarseness / 0.999) + 1, _MAX_SEGMENT_STATES)
+            coarseness = np.maximum(metres / MAX_STEP_M, radians / MAX_STEP_RAD) / 0.999
+            if coarseness.max() <= 1 or len(states) > _MAX_SEGMENT_STATES:
+                break
+            # Even steps suit most motions. One that is sudden in places is split only there.
+            if attempt == 0 or coarseness.max() < 1.5 * np.median(coarseness):
+                count = min(len(coarseness) * coarseness.max(), _MAX_SEGMENT_STATES)
+                fractions = np.linspace(0, 1, int(count) + 2)
+            else:
+                sudden = np.flatnonzero(coarseness > 1)
+                halves = (fractions[sudden] + fractions[sudden + 1]) / 2
+                fractions = np.insert(fractions, sudden + 1, halves)
+        return states[1:]
