@@ -166,6 +166,23 @@ def test_an_unexplored_voxel_counts_only_in_view_and_before_the_surface(depth, v
     assert utilities == pytest.approx([visible * 1000 / snapshot.voxels.size, 0, 0])
 
 
+def test_voxels_that_a_keyframe_failed_to_explore_are_given_up_for_good():
+    snapshot = snapshot_of(two_rooms())
+    snapshot.voxels[12, 7, 5] = UNKNOWN
+
+    def best_share(planner, *keyframes):
+        renderer = Screen(keyframes=keyframes)
+        return -planner.plan(replace(snapshot, renderer=renderer), HERE).costs["utility"]
+
+    planner, twin = (
+        catalogue.build("activegs", BaselineSettings(), FLYER, CAMERA, 0) for _ in "ab"
+    )
+    assert best_share(planner, facing(np.pi)) > 0
+    assert best_share(planner, facing(0)) == 0
+    twin.restore(planner.state())
+    assert best_share(twin, facing(np.pi)) == 0
+
+
 def test_fisher_score_divides_by_what_the_keyframes_hold():
     renderer = Screen(keyframes=facing(0, 0.1))
     situation = situation_of(snapshot_of(two_rooms()), renderer, fisher_prior=32, resolution=0.25)

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+import trimesh
 
 from trace_core.errors import InputError, MissionFault
 from trace_mission.bench import sweep
@@ -19,10 +20,9 @@ from trace_mission.bench.command import bench
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_planner"
 FLAGS = {
-    "scenes": ["room"],
     "planners": "wander,fisherrf,fragile,broken",
     "seeds": 1,
-    "size": "48x48",
+    "size": "32x32",
     "views": 3,
     "assignments": [
         "horizons=2",
@@ -52,11 +52,14 @@ class Broken(Wander):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
-    """A folder on the import path that registers the example's planner, and two that misbehave."""
+    """A small scene, on an import path with the example's planner and two that misbehave."""
     folder = tmp_path_factory.mktemp("site")
     project = tomllib.loads((EXAMPLE / "pyproject.toml").read_text())["project"]
     ((group, entries),) = project["entry-points"].items()
     entries |= {"fragile": "trouble:Fragile", "broken": "trouble:Broken"}
+    closet = trimesh.creation.box((2.0, 2.4, 1.6))
+    closet.visual.vertex_colors = (128 + 100 * closet.vertices).astype("uint8")
+    closet.export(folder / "closet.ply")
     (folder / "trouble.py").write_text(TROUBLE)
     (info := folder / "wander-1.0.dist-info").mkdir()
     (info / "METADATA").write_text("Name: wander\nVersion: 1.0\n")
@@ -66,19 +69,18 @@ def site(tmp_path_factory):
         for path in folder, EXAMPLE:
             patch.syspath_prepend(path)
             patch.setenv("PYTHONPATH", str(path), prepend=os.pathsep)
-        patch.setenv("NUMBA_NUM_THREADS", os.environ.get("NUMBA_NUM_THREADS", ""))
         yield folder
 
 
-def run_sweep(out, **flags):
+def run_sweep(site, out, **flags):
     with pytest.raises(MissionFault, match="1 of 4 runs failed"):
-        bench(out, **FLAGS, **flags)
+        bench(out, scenes=[str(site / "closet.ply")], **FLAGS, **flags)
 
 
 @pytest.fixture(scope="module")
 def local(site, tmp_path_factory):
     out = tmp_path_factory.mktemp("local")
-    run_sweep(out, workers=1)
+    run_sweep(site, out, workers=1)
     return out
 
 
@@ -92,10 +94,10 @@ def start(stack, *arguments):
 
 def test_a_local_sweep_keeps_lean_runs_and_shows_the_failed_one(local):
     summary = (local / "summary.md").read_text()
-    assert "| room, broken, seed 0 | failed: ValueError('no idea') |" in summary
-    assert "| room | fragile | 1/1 | +0.00 |" in summary
+    assert "| closet.ply, broken, seed 0 | failed: ValueError('no idea') |" in summary
+    assert "| closet.ply | fragile | 1/1 | +0.00 |" in summary
     for planner in "wander", "fisherrf":
-        run = local / "runs" / "room" / planner / "seed-0"
+        (run,) = local.glob(f"runs/*/{planner}/seed-0")
         metrics = json.loads((run / "metrics.json").read_text())
         assert metrics["psnr"] > 10 and metrics["path_m"] > 0 and metrics["collisions"] == 0
         assert not {"checkpoint", "splats.ply", "report.html"} & set(os.listdir(run))
@@ -113,13 +115,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_tables_and_resumes(local, 
                 break
             time.sleep(0.2)
         scheduler = json.loads(address.read_text())["address"]
-        run_sweep(out, scheduler=scheduler)
+        run_sweep(site, out, scheduler=scheduler)
         assert {worker.poll() for worker in workers} == {-signal.SIGKILL, None}
 
-        kept, lost = (out / "runs" / "room" / name / "seed-0" for name in ("fisherrf", "wander"))
+        kept, lost = (next(out.glob(f"runs/*/{name}/seed-0")) for name in ("fisherrf", "wander"))
         written = (kept / "metrics.json").stat().st_mtime_ns
         (lost / "metrics.json").unlink()
-        run_sweep(out, scheduler=scheduler)
+        run_sweep(site, out, scheduler=scheduler)
         assert (kept / "metrics.json").stat().st_mtime_ns == written
     for name in "summary.md", "summary.csv", "quality.csv":
         assert (out / name).read_text() == (local / name).read_text()

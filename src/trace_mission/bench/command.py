@@ -43,10 +43,11 @@ def bench(
     ] = None,
     config: options.Config = None,
     assignments: options.Assignments = None,
-    threads: Annotated[int, Option(metavar="N", min=1, max=1024, help="Threads a mission.")] = 1,
+    threads: Annotated[
+        int, Option(metavar="N", callback=set_threads, help="Threads for each mission.")
+    ] = 1,
 ) -> None:
     """Compare planners over scenes and seeds. Run it again to resume."""
-    set_threads(threads)  # Local workers inherit it.
     require("distributed", "bench")
     require("matplotlib", "bench")
     from trace_mission.bench import protocols

@@ -96,7 +96,7 @@ def _quality(results: Results, scene: str) -> Chart:
             values = np.array([np.interp(times, *curve) for curve in curves])
             spread = values.std(0, ddof=1) if len(curves) > 1 else None
             series.append(Series(planner, times, values.mean(0), color, spread))
-    return Chart(f"Quality against time: {scene}", TIME, "PSNR on a few small views (dB)", series)
+    return Chart(f"Quality against time: {scene}", TIME, "PSNR on a few test views (dB)", series)
 
 
 def _probes(runs: list[Result]) -> Iterator[np.ndarray]:

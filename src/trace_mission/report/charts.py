@@ -58,8 +58,9 @@ def figure(traces: list[dict[str, Any]], layout: dict[str, Any]) -> Figure:
     """Traces in the page's style."""
     style = {
         "font": {"family": "system-ui, sans-serif", "size": 12, "color": "#39434d"},
-        "margin": {"l": 10, "r": 10, "t": 10, "b": 10},
+        "margin": {"l": 10, "r": 30, "t": 10, "b": 10},
         "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
+        "modebar": {"orientation": "v", "remove": ["select", "lasso", "autoscale"]},
     }
     return {"data": traces, "layout": style | layout}
 

@@ -18,7 +18,7 @@ _ROOM_HEIGHT = 2.0
 
 _PLAN_CLASSES = {
     "Seen floor": "#dfe9f2",
-    "Seen walls and objects": "#5d7489",
+    "Seen objects": "#5d7489",
     "Partly seen": "#fbc98e",
     "Not seen": "#e2571e",
 }
@@ -55,7 +55,7 @@ def perspective(mesh: Mesh | None, track: Array, up: Array) -> Figure:
             traces.append(_surface(mesh, above, "Ceiling") | {"visible": "legendonly"})
     traces += [trace | {"type": "scatter3d"} for trace in _path(track, "xyz")]
     (across, along), _ = _floor_axes(up)
-    eye = 0.55 * across - 1.05 * along + 1.55 * up
+    eye = 0.6 * across - 1.2 * along + 1.85 * up
     scene: dict[str, Any] = {f"{name}axis": axis(f"{name} (m)") for name in "xyz"}
     scene["camera"] = {"up": _by_axis(up.tolist()), "eye": _by_axis(eye.tolist())}
     # Plotly's turntable knows only z as up.

@@ -106,7 +106,7 @@ def _progress(horizons: Horizons) -> list[Chart]:
     quality = lines(("PSNR", [h["psnr"] for h in horizons]))
     size = lines(("Surfels", [h["surfels"] for h in horizons]))
     return [
-        Chart("Quality, on a few small test views", TIME, MEASURES["psnr"].heading, quality),
+        Chart("Quality, on a few test views", TIME, MEASURES["psnr"].heading, quality),
         Chart("Cost terms of each plan", TIME, "Cost", lines(*costs)),
         Chart("Where the time went", TIME, "Seconds so far", lines(*spent), "areas"),
         Chart("Size of the map", TIME, "Surfels", size),

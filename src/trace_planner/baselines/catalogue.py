@@ -1,5 +1,7 @@
 """The comparison planners by name."""
 
+import math
+
 from trace_core.camera import Camera
 from trace_core.errors import InputError
 from trace_core.robots.base import Robot
@@ -34,6 +36,9 @@ def build(
     if not isinstance(robot, tuple(kinds)):
         served = ", ".join(kind.name for kind in kinds)
         raise InputError(f"planner {name} cannot move the robot {robot.name}, only {served}")
+    if name == "fisherrf":
+        # As in its source, candidates face frontiers, and lie anywhere once those run out.
+        settings = settings.model_copy(update={"targeted": settings.candidates, "nearby": math.inf})
     if name in _NEXT_BEST_VIEW:
         return NextBestView(_NEXT_BEST_VIEW[name], settings, robot, camera, seed)
     planner = NarutoPlanner if name == "naruto" else FrontierPlanner

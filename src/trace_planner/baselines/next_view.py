@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trace_core.arrays import Array
+from trace_core.arrays import Array, State
 from trace_core.camera import Camera
 from trace_core.robots.base import Robot
 from trace_core.snapshot import MapSnapshot
@@ -14,6 +14,7 @@ from trace_core.trajectory import Plan
 from trace_planner.baselines.base import GoalPlanner, Situation
 from trace_planner.baselines.candidates import candidate_views
 from trace_planner.baselines.regions import Regions
+from trace_planner.baselines.scores import overlooked
 from trace_planner.baselines.settings import BaselineSettings
 
 
@@ -33,8 +34,11 @@ class NextBestView(GoalPlanner):
     ) -> None:
         super().__init__(settings, robot, camera, seed)
         self._method = method
+        self._given_up = np.empty((0, 3), np.int64)  #: unexplored voxels that count no more
 
     def choose(self, situation: Situation) -> Plan | None:
+        self._given_up = np.unique(np.vstack([self._given_up, overlooked(situation)]), axis=0)
+        situation.focus[tuple(self._given_up.T)] = False
         method, viewpoints = self._method, situation.viewpoints
         regions = method.regions(situation.snapshot, situation.focus)
         places, states = candidate_views(situation, regions)
@@ -45,6 +49,13 @@ class NextBestView(GoalPlanner):
         best = np.argmax(gains - travel) if gains.any() else situation.rng.integers(len(gains))
         plan = method.capture(situation, viewpoints.route(places[best], states[best]))
         return replace(plan, costs={"utility": -float(gains[best]), "path": float(travel[best])})
+
+    def state(self) -> State:
+        return {**super().state(), "given_up": self._given_up}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._given_up = state["given_up"]
 
 
 def _shares(values: Array) -> Array:

@@ -28,8 +28,7 @@ def confidence_utility(situation: Situation, views: Array) -> Array:
     for pose in views:
         image = renderer.render(camera, pose)
         empty = image.depth < _NO_DEPTH_M
-        reach = np.where(empty, camera.far, np.minimum(image.depth, camera.far))
-        explored = _count_visible(situation, unexplored, camera, pose, reach)
+        explored = len(_visible(situation, unexplored, camera, pose, image.depth))
         distance = image.depth / camera.far
         unsure = np.where(distance > 1, 0, (1 - image.confidence) * distance).mean()
         # An empty pixel counts as unsure surface at half the range, unless its ray is known to
@@ -54,19 +53,33 @@ def fisher_utility(situation: Situation, views: Array) -> Array:
     return np.array([np.sum(information / held[surfels]) for surfels, information in gains])
 
 
-def _count_visible(
+def overlooked(situation: Situation) -> Array:
+    """(V, 3) unexplored voxels that the surfel map says the latest keyframe must have explored.
+
+    They lie behind a gap or a blurred edge in the map, so looking again would not help.
+    """
+    renderer, camera = _renderer(situation), _scoring_camera(situation)
+    unexplored = situation.focus & (situation.snapshot.voxels == UNKNOWN)
+    for pose in renderer.keyframe_poses()[-1:]:
+        return _visible(situation, unexplored, camera, pose, renderer.render(camera, pose).depth)
+    return np.empty((0, 3), np.int64)
+
+
+def _visible(
     situation: Situation, voxels: Array, camera: Camera, pose: Array, depth: Array
-) -> int:
-    """How many of the (X, Y, Z) bool voxels have their centre in front of an (H, W) depth image."""
+) -> Array:
+    """(V, 3) those of the (X, Y, Z) bool voxels whose centres lie before an (H, W) depth image."""
+    reach = np.where(depth < _NO_DEPTH_M, camera.far, np.minimum(depth, camera.far))
     across, down = camera.half_extent
     corners = np.array([(0, 0, 0), *((x, y, 1) for x in (-across, across) for y in (-down, down))])
-    frustum = Box.around(poses.transform(pose, corners * depth.max()))
-    grid, slices = situation.snapshot.grid.window(frustum)
-    points = poses.transform(poses.invert(pose), grid.centres(np.argwhere(voxels[slices])))
-    x, y, z = points[points[:, 2] > 0].T
-    column, row = np.rint(camera.fx * x / z + camera.cx), np.rint(camera.fy * y / z + camera.cy)
-    inside = (column >= 0) & (column < camera.width) & (row >= 0) & (row < camera.height)
-    return int(np.sum(z[inside] < depth[row[inside].astype(int), column[inside].astype(int)]))
+    grid = situation.snapshot.grid
+    _, slices = grid.window(Box.around(poses.transform(pose, corners * reach.max())))
+    cells = np.argwhere(voxels[slices]) + [part.start for part in slices]
+    x, y, z = poses.transform(poses.invert(pose), grid.centres(cells)).T
+    ahead = np.maximum(z, _NO_DEPTH_M)
+    pixels = np.rint([camera.fy * y / ahead + camera.cy, camera.fx * x / ahead + camera.cx]).T
+    inside = (z > 0) & ((pixels >= 0) & (pixels < reach.shape)).all(1)
+    return cells[inside][z[inside] < reach[tuple(pixels[inside].astype(int).T)]]
 
 
 def _count_meeting(situation: Situation, voxels: Array, pose: Array, rays: Array) -> int:
