@@ -35,7 +35,7 @@ class SurfelSettings(Group):
     )
     near_plane: float = Field(0.02, gt=0, description="Nearer surfels are not drawn, in metres.")
     low_pass: float = Field(
-        0.1, ge=0.01, le=0.5, description="Variance added to each splat on screen, in px²."
+        0.05, ge=0.01, le=0.5, description="Variance added to each splat on screen, in px²."
     )
     occlusion_gap: float | None = Field(
         0.3,

@@ -23,12 +23,11 @@ from trace_mapping.raster import losses
 from trace_mapping.raster.rasteriser import Sighting
 
 _SMOOTHING_ANGLE = 0.009  # radians over which depth is averaged, each way
-_SEED_SCALE = 0.6  # a seed's standard deviation, as a share of its cell's side
+_SEED_SCALE = 0.65  # a seed's standard deviation, as a share of its cell's side
 _SEED_OPACITY = 0.9
 _COVERED = 0.7  # pixels of lower opacity are seeded
 _IN_FRONT = 0.05  # relative depth by which a surface must lead another to be a different one
 _FINER = 1.5  # how much finer a view must be than the seeds that it replaces
-_FRESHNESS = 1.0
 
 
 class AdaptiveMethod(Method):
@@ -63,7 +62,7 @@ class AdaptiveMethod(Method):
     def batch(self) -> list[Keyframe]:
         """One keyframe, drawn by its error and by how little it has been used."""
         errors, uses = np.array([(each.error, each.uses) for each in self.keyframes]).T
-        weights = np.sqrt(errors + 1e-9) / (1 + uses) ** _FRESHNESS
+        weights = np.sqrt(errors + 1e-9) / (1 + uses) ** 2
         return [self.keyframes[self.rng.choice(len(weights), p=weights / weights.sum())]]
 
     def error(self, scores: Array) -> float:

@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 from trace_core.arrays import Array
 from trace_core.jit import lean_inlined
-from trace_mapping.raster.simd import floor, load, maximum, minimum, power_of_two, sqrt
+from trace_mapping.raster.simd import floor, load, maximum, minimum, pattern, power_of_two, sqrt
 
 Lanes: TypeAlias = Any
 Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
@@ -28,6 +28,14 @@ def exp(x: Lanes) -> Lanes:
     power = clip(x * LOG2_E, -100.0, 100.0)
     whole = floor(power) + 1.0
     return exp2_unit(power - whole) * power_of_two(whole)
+
+
+@lean_inlined
+def log(x: Lanes) -> Lanes:
+    """For positive x: a guess from the bit pattern, mended by a short series."""
+    guess = (pattern(x) * 2.0**-23 - 126.957) * (1 / LOG2_E)
+    rest = x * exp(-guess) - 1.0
+    return guess + rest * (1.0 + rest * (rest * (1 / 3) - 0.5))
 
 
 @lean_inlined

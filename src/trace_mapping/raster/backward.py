@@ -11,7 +11,15 @@ from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.algebra import Lanes, add, dot, scaled
-from trace_mapping.raster.blending import Blend, blend, corner_of, open_tile, slot_of, splat_of
+from trace_mapping.raster.blending import (
+    Blend,
+    blend,
+    corner_of,
+    open_tile,
+    prefetch_tile,
+    slot_of,
+    splat_of,
+)
 from trace_mapping.raster.layout import Desk, Lists, Target, View
 from trace_mapping.raster.losses import score_tile
 from trace_mapping.raster.projection import load_vector
@@ -92,6 +100,7 @@ def _backward_tiles(
             return
         x, y = corner_of(view, tile)
         if view.reach[y // at.TILE, x // at.TILE] > 0:
+            prefetch_tile(image, x, y)
             score_tile(view, image, target, (x, y), work, scores[tile])
             _backward_tile(view, lists, tile, work[0])
 

@@ -9,7 +9,7 @@ from trace_core.jit import lean_inlined
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.algebra import Lanes, Vector, exp2_unit
 from trace_mapping.raster.layout import Lists, View
-from trace_mapping.raster.simd import LANES, full, load, maximum, minimum, store, where
+from trace_mapping.raster.simd import LANES, full, load, minimum, prefetch, store, where
 
 _LANE = np.arange(LANES, dtype=np.float32)
 #: Offsets in pixels: along a row; of a block's lanes; of a tile's blocks.
@@ -84,8 +84,12 @@ def splat_of(lists: Lists, entry: int, x: int, y: int) -> Splat:
 
 
 @lean_inlined
-def _exponent(conic: Vector, dx: Lanes, dy: Lanes) -> Lanes:
-    return dx * (conic[0] * dx + conic[1] * dy) + conic[2] * dy * dy
+def prefetch_tile(image: Array, x: int, y: int) -> None:
+    """Ask for a tile's part of all planes at once: the processor does not foresee such strides."""
+    for plane in range(len(image)):
+        for row in range(y + at.BORDER_Y, y + at.BORDER_Y + at.TILE):
+            for column in range(0, at.TILE, LANES):
+                prefetch(image, (plane, row, x + at.BORDER_X + column))
 
 
 @lean_inlined
@@ -103,14 +107,13 @@ def open_tile(view: View, pixels: Array, x: int, y: int) -> None:
 def blend(s: Splat, pixels: Array, block: int, gap: float) -> Blend:
     """Put a splat behind what a block has taken so far, and lower the block's transmittance."""
     dx, dy = s.dx + _BLOCK_X[np.uint64(block)], s.dy + _BLOCK_Y[np.uint64(block)]
-    eighth = s.conic[0] * 0.125, s.conic[1] * 0.125, s.conic[2] * 0.125
-    root = exp2_unit(maximum(_exponent(eighth, dx, dy), -1.0))  # the Gaussian's eighth root
-    root *= root
-    root *= root
-    alpha = minimum(s.peak * root * root, at.MAX_ALPHA)
+    exponent = (s.peak + s.conic[2] * dy * dy) + dx * (s.conic[0] * dx + s.conic[1] * dy)
+    alpha = exp2_unit(exponent)  # its eighth root so far
+    for _ in range(3):
+        alpha *= alpha
     clear, limit = load(pixels, (block, at.CLEAR)), load(pixels, (block, at.LIMIT))
     is_open = (clear >= at.MIN_CLEAR) & (s.depth <= limit)
-    alpha = where(is_open & (alpha >= at.MIN_ALPHA), alpha, 0.0)
+    alpha = where(is_open & (exponent >= at.MIN_EXPONENT), minimum(alpha, at.MAX_ALPHA), 0.0)
     weight = alpha * clear
     behind = clear - weight
     store(pixels, (block, at.CLEAR), behind)

@@ -8,7 +8,6 @@ from trace_mapping.raster import layout as at
 from trace_mapping.raster.algebra import Lanes, clip, load_square
 from trace_mapping.raster.blending import slot_of
 from trace_mapping.raster.layout import Lists
-from trace_mapping.raster.projection import cutoff
 from trace_mapping.raster.simd import (
     LANES,
     floor,
@@ -50,7 +49,7 @@ def mark_blocks(lists: Lists, tile: int, x: int, y: int, square: Array) -> None:
         s = transposed(load_square(square))
         # At height dy the ellipse spans shear dy ± sqrt(width - taper dy²).
         flatness = 1.0 / s[at.XX]
-        shear, width = -0.5 * s[at.XY] * flatness, -cutoff(s[at.PEAK]) * flatness
+        shear, width = -0.5 * s[at.XY] * flatness, (at.MIN_EXPONENT - s[at.PEAK]) * flatness
         taper = maximum(s[at.YY] * flatness - shear * shear, 1e-12)
         tip = shear * sqrt(width / (taper * (taper + shear * shear)))  # dy of its rightmost point
         u, top = s[at.U] - x, full(y) - s[at.V]

@@ -83,12 +83,14 @@ def within_reach(reach: Array, groups: Array, boxes: Array, kept: Array) -> int:
     count = 0
     for i in range(len(groups)):
         top, bottom, left, right = _cells(boxes, i, at.TILE)
-        deepest = np.float32(-at.ENDLESS)
-        for row in range(top, bottom):
-            for column in range(left, right):
-                deepest = max(deepest, reach[row, column])
-            if deepest >= boxes[i, _NEAREST]:
-                break
+        deepest = max(
+            max(reach[top, left], reach[top, right - 1]),
+            max(reach[bottom - 1, left], reach[bottom - 1, right - 1]),
+        )
+        if max(bottom - top, right - left) > 2 and deepest < boxes[i, _NEAREST]:
+            for row in range(top, bottom):
+                for column in range(left, right):
+                    deepest = max(deepest, reach[row, column])
         kept[count] = groups[i]
         count += deepest >= boxes[i, _NEAREST]
     return count
@@ -108,7 +110,7 @@ def guess_reach(view: View, boxes: Array) -> None:
         nearest, deepest = boxes[i, _NEAREST], boxes[i, _DEEPEST]
         row, column = (top + bottom - 1) // 2, (left + right - 1) // 2
         behind[row, column] = max(behind[row, column], nearest)
-        if deepest - nearest < view.gap and nearest > view.near:
+        if deepest < cover[row, column] and deepest - nearest < view.gap and nearest > view.near:
             trim_y, trim_x = (bottom - top + 1) // 4, (right - left + 1) // 4
             for row in range(top + trim_y, bottom - trim_y):
                 for column in range(left + trim_x, right - trim_x):

@@ -13,6 +13,7 @@ from trace_mapping.raster.blending import (
     blend,
     corner_of,
     open_tile,
+    prefetch_tile,
     row_in_blocks,
     splat_of,
 )
@@ -105,6 +106,7 @@ def _draw_tiles(
             start, stop = lists.first_entry[tile], lists.first_entry[tile + 1]
             sort_tile(lists.entries[start:stop], lists.spare[start:stop], counts)
             mark_blocks(lists, tile, x, y, square)
+            prefetch_tile(image, x, y)
             _blend_tile(view, lists, tile, pixels)
             needed[y // at.TILE, x // at.TILE] = _write_tile(pixels, image, x, y)
 

@@ -5,6 +5,7 @@ The image is cut into tiles of 32 x 32 pixels, and a tile into 64 blocks of 4 x 
 lane. A surfel projected into a view is a splat; a splat listed in one tile is an entry.
 """
 
+import math
 from typing import NamedTuple
 
 from trace_core.arrays import Array
@@ -19,8 +20,8 @@ VACANT = -30.0
 MEAN, SQUARE, STEPS, MOMENTS = 0, TRAINED, 2 * TRAINED, 2 * TRAINED + 1
 BETA1, BETA2, EPSILON = 0.9, 0.999, 1e-15
 
-# A splat's sixteen numbers. The conic is scaled so that the Gaussian is
-# 2 ** (XX dx² + XY dx dy + YY dy²), with (dx, dy) from its centre (U, V) to the pixel.
+# A splat's sixteen numbers. They are scaled so that its alpha is
+# 256 ** (PEAK + XX dx² + XY dx dy + YY dy²), with (dx, dy) from its centre (U, V) to the pixel.
 U, V, XX, XY, YY, PEAK, DEPTH, SLOPE_X, SLOPE_Y, RGB, NORMAL, TRUST = *range(10), 12, 15
 
 # Planes of the image. INVERSE_NORM, of the blended normal, serves the backward pass.
@@ -35,6 +36,7 @@ BORDER_Y, BORDER_X = 2, 32
 
 MAX_LOW_PASS = 0.5
 MAX_ALPHA, MIN_ALPHA = 0.99, 1 / 255
+MIN_EXPONENT = math.log(MIN_ALPHA, 256)
 MIN_CLEAR = 1e-4  #: a pixel ends below this transmittance
 COVERED = 0.1  #: below this transmittance a pixel ignores what lies far behind
 EDGE_ON = 0.02  #: surfels seen at a smaller cosine are dropped

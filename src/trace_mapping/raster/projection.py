@@ -13,11 +13,12 @@ from trace_mapping.raster.algebra import (
     cross,
     dot,
     exp,
+    log,
     scaled,
     subtract,
 )
 from trace_mapping.raster.layout import View
-from trace_mapping.raster.simd import full, load, pattern, sqrt, where
+from trace_mapping.raster.simd import full, load, sqrt, where
 
 
 class Footprint(NamedTuple):
@@ -66,12 +67,6 @@ def turn_to_world(view: View, a: Vector) -> Vector:
 def to_camera(view: View, point: Vector) -> Vector:
     eye = full(view.pose[0, 3]), full(view.pose[1, 3]), full(view.pose[2, 3])
     return turn_to_camera(view, subtract(point, eye))
-
-
-@lean_inlined
-def cutoff(opacity: Lanes) -> Lanes:
-    """A little over log2(opacity / MIN_ALPHA): how far the Gaussian's exponent may fall."""
-    return pattern(opacity) * 2.0**-23 - (127 - 8 - 0.09)
 
 
 @lean_inlined
@@ -131,18 +126,19 @@ def _slopes(view: View, f: Footprint) -> tuple[Lanes, Lanes, Lanes]:
 @lean_inlined
 def splat_fields(view: View, params: Array, group: int, f: Footprint) -> tuple[Lanes, ...]:
     """The sixteen numbers of each splat, in the layout's order."""
-    xx, xy, yy = scaled(f.conic, full(-0.5 * LOG2_E))
+    xx, xy, yy = scaled(f.conic, full(-0.5 * LOG2_E / 8))
     slope_x, slope_y, _ = _slopes(view, f)
     r, g, b = load_vector(params, group, at.COLOR)
     nx, ny, nz = f.normal
     trust, depth = load(params, (group, at.CONFIDENCE)), f.centre[2]
-    return f.u, f.v, xx, xy + xy, yy, f.opacity, depth, slope_x, slope_y, r, g, b, nx, ny, nz, trust
+    peak = log(f.opacity) * (LOG2_E / 8)
+    return f.u, f.v, xx, xy + xy, yy, peak, depth, slope_x, slope_y, r, g, b, nx, ny, nz, trust
 
 
 @lean_inlined
 def half_extent(f: Footprint) -> tuple[Lanes, Lanes]:
     """Half the width and height of the ellipse in which a splat is visible, in pixels."""
-    spread = cutoff(f.opacity) * (2 / LOG2_E)
+    spread = 2.0 * log(f.opacity * (1 / at.MIN_ALPHA))
     return sqrt(spread * f.covariance[0]), sqrt(spread * f.covariance[2])
 
 

@@ -14,7 +14,7 @@ from trace_mapping.keyframes import Keyframe, inner, padded_shape, tile_shape
 from trace_mapping.raster import backward, binning, culling, forward, losses, tallies, update
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.layout import Desk, Lists, Rules, Target, View
-from trace_mapping.raster.simd import LANES, aligned_zeros
+from trace_mapping.raster.simd import LANES, aligned_empty, aligned_zeros
 from trace_mapping.settings import SurfelSettings
 from trace_mapping.store import SurfelStore
 
@@ -60,7 +60,7 @@ class CpuRasteriser:
         groups, boxes = self._in_frustum(view)
         if self._settings.occlusion_gap:
             culling.guess_reach(view, boxes)
-        image = _new_image(camera)
+        image = aligned_empty((at.PLANES, *padded_shape(camera)))
         wrong = self._draw(view, groups, boxes, image) > view.reach
         if wrong.any():
             view.reach[:] = wrong * at.ENDLESS

@@ -47,8 +47,16 @@ register_model(_Mask)(
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float32) -> Array:
     """A zeroed array that starts on a cache line."""
+    return _aligned(np.zeros, shape, dtype)
+
+
+def aligned_empty(shape: tuple[int, ...]) -> Array:
+    return _aligned(np.empty, shape, np.float32)
+
+
+def _aligned(make: Any, shape: tuple[int, ...], dtype: Any) -> Array:
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw = make(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 

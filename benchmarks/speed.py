@@ -1,0 +1,189 @@
+"""Every speed figure, as a ratio within this one run. Keep the machine otherwise idle.
+
+python benchmarks/speed.py [--scene FILE] [--kernels-only]
+
+For AVX2 alone, set NUMBA_CPU_NAME=x86-64-v3 and NUMBA_CPU_FEATURES= (empty).
+"""
+
+import argparse
+import time
+from dataclasses import replace
+
+import numba
+import numpy as np
+import yardstick
+from yardstick import CAMERA, SIZE, best_time, mean_time
+
+from trace_core.arrays import Array
+from trace_core.camera import Frame
+from trace_core.grid import Box, Grid
+from trace_core.snapshot import MapSnapshot, SurfelSummary
+from trace_core.space import Space
+from trace_mapping.keyframes import Keyframe
+from trace_mapping.raster import simd
+from trace_mapping.raster.rasteriser import CpuRasteriser
+from trace_mapping.settings import SurfelSettings, VoxelSettings
+from trace_mapping.store import SurfelStore
+from trace_mapping.voxels import VoxelMap
+from trace_mission.config import load_settings
+from trace_mission.loop import Loop
+from trace_mission.mapper import take_snapshot
+from trace_mission.robots import make_robot
+from trace_mission.scoring import opened_world
+from trace_mission.simulation import Simulation
+from trace_planner.registry import make_planner
+
+BUILDING = (5, 2)  # rooms, or flats, along x and y
+# Rates so small that every try meets the same room; the work done is the same.
+STILL = SurfelSettings(**{f"{name}_rate": 1e-9 for name in ("centre", "scale", "opacity")})
+
+
+def kernel_times(frames: list[Frame], rooms: tuple[int, int]) -> tuple[dict[str, float], float]:
+    """Seconds a view in a block of reference rooms, and the pixel-surfel pairs in a view."""
+    store = SurfelStore()
+    store.add(yardstick.room_surfels(rooms))
+    rasteriser, keyframes = CpuRasteriser(store, STILL), [Keyframe.of(frame) for frame in frames]
+    centres = store.surfels().centres
+    voxels, rng = VoxelMap(Box.around(centres, 0.1), VoxelSettings()), np.random.default_rng(0)
+    noise = rng.normal(1, 0.01, frames[0].depth.shape).astype(np.float32)
+    noisy = [replace(frame, depth=frame.depth * noise) for frame in frames]
+    robot = make_robot(load_settings())
+    ahead = np.linspace([*SIZE / 2, 0, 0], [*SIZE / 2 + 0.5, 0, 0], 20)
+
+    def update(frame: Frame) -> None:
+        voxels.integrate(frame)
+        robot.margins(voxels.space, ahead)
+
+    times = {
+        "render": mean_time(lambda frame: rasteriser.render(CAMERA, frame.pose), frames),
+        "training step": mean_time(lambda keyframe: rasteriser.step([keyframe]), keyframes),
+        "voxel and safety update": mean_time(update, noisy),
+    }
+    pairs = [rasteriser.look(keyframe) and rasteriser.pairs() for keyframe in keyframes]
+    return times, float(np.mean(pairs))
+
+
+@numba.njit(parallel=True)
+def _multiply_adds(rounds: int, x: float, threads: int) -> float:
+    """Twelve independent chains on each thread: as fast as the processor can go."""
+    result = 0.0
+    for _ in numba.prange(threads):
+        result += _chains(rounds, x)
+    return result
+
+
+@numba.njit
+def _chains(rounds: int, x: float) -> float:
+    m = simd.full(x)
+    a, b, c, d, e, f = m + 1, m + 2, m + 3, m + 4, m + 5, m + 6
+    g, h, i, j, k, n = m + 7, m + 8, m + 9, m + 10, m + 11, m + 12
+    for _ in range(rounds):
+        a, b, c, d, e, f = a * m + m, b * m + m, c * m + m, d * m + m, e * m + m, f * m + m
+        g, h, i, j, k, n = g * m + m, h * m + m, i * m + m, j * m + m, k * m + m, n * m + m
+    return simd.total(a + b + c + d + e + f + g + h + i + j + k + n)
+
+
+def peak_rate(threads: int) -> float:
+    """Single-precision multiply-adds a second."""
+    rounds = 3_000_000
+    seconds = best_time(lambda: _multiply_adds(rounds, 0.3, threads), 5)
+    return threads * rounds * 12 * simd.LANES / seconds
+
+
+def explored(scene: str, changes: dict[str, object]) -> tuple[Simulation, float]:
+    """A mission under the modelled clock, and the real seconds that its mapping took."""
+    settings = load_settings(None, {"mission.scene": scene, "mission.clock": "modelled"} | changes)
+    robot, spent = make_robot(settings), [0.0]
+
+    def timed(work):
+        def run(*args, **keywords):
+            start = time.perf_counter()
+            result = work(*args, **keywords)
+            spent[0] += time.perf_counter() - start
+            return result
+
+        return run
+
+    with opened_world(settings, robot) as world:
+        simulation = Simulation(settings, world, robot)
+        simulation.voxels.integrate = timed(simulation.voxels.integrate)
+        simulation.surfels._seed = timed(simulation.surfels._seed)
+        simulation.surfels.train = timed(simulation.surfels.train)
+        Loop(settings.mission, simulation).run()
+    return simulation, spent[0]
+
+
+def _repeated(snapshot: MapSnapshot) -> MapSnapshot:
+    """The same map, side by side with copies of itself."""
+
+    def tiled(values: Array) -> Array:
+        return np.tile(values, BUILDING + (1,) * (values.ndim - 2))
+
+    def grown(grid: Grid, values: Array) -> Grid:
+        return Grid(grid.origin, grid.cell, values.shape)
+
+    voxels, cells = tiled(snapshot.voxels), tiled(snapshot.space.cells)
+    surfels = SurfelSummary(*map(tiled, snapshot.surfels))
+    space = Space(grown(snapshot.space.grid, cells), cells)
+    return MapSnapshot(grown(snapshot.grid, voxels), voxels, surfels, space)
+
+
+def plan_times() -> dict[str, tuple[float, float]]:
+    """Seconds a plan in a half-explored `flat`, and in ten of them."""
+    quick = {"camera.width": 128, "camera.height": 128, "surfels.train_while_moving": False}
+    simulation, _ = explored("flat", quick | {"mission.budget": 60})
+    snapshot, times = take_snapshot(simulation.voxels, simulation.surfels), {}
+    for name in ("trace-paper", "trace"):
+        settings = load_settings(None, {"planner.name": name}).planner
+
+        def plan_on(known: MapSnapshot, settings=settings) -> float:
+            planner = make_planner(settings, simulation.robot, simulation.camera, 0)
+            return best_time(lambda: planner.plan(known, simulation.here), 5)
+
+        times[f"plan, {name}"] = plan_on(snapshot), plan_on(_repeated(snapshot))
+    return times
+
+
+def frame_time(scene: str) -> float:
+    """Seconds a simulated colour and depth frame, turning at the start."""
+    settings = load_settings(None, {"mission.scene": scene})
+    robot = make_robot(settings)
+    with opened_world(settings, robot) as world:
+        poses = robot.camera_poses(robot.look_around(world.start).waypoints)
+        return mean_time(lambda pose: world.capture(pose, 0.0), list(poses))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--scene", default="room", help="whose simulated frames are timed")
+    parser.add_argument("--kernels-only", action="store_true")
+    args = parser.parse_args()
+    frames, threads = yardstick.room_frames(), numba.get_num_threads()
+
+    room, pairs = kernel_times(frames, (1, 1))
+    cast = yardstick.cast_time(frames)
+    building, _ = kernel_times(frames, BUILDING)
+    numba.set_num_threads(1)
+    alone, _ = kernel_times(frames, (1, 1))
+    numba.set_num_threads(threads)
+
+    print(f"One cast is {cast * 1e3:.0f} ms on {threads} threads.\n")
+    print("| Work | Casts | Ten times the floor | Speed-up over one thread |\n|---|---|---|---|")
+    for name, seconds in room.items():
+        ratios = f"{building[name] / seconds:.2f} | {alone[name] / seconds:.2f}"
+        print(f"| {name} | {seconds / cast:.3f} | {ratios} |")
+    if not args.kernels_only:
+        for name, (small, large) in plan_times().items():
+            print(f"| {name} | {small / cast:.2f} | {large / small:.2f} | |")
+        simulation, seconds = explored("room", {"mission.budget": 40})
+        per_view = seconds / simulation.surfels.training_views
+        print(f"| all mapping in a mission, per training view | {per_view / cast:.3f} | | |")
+        print(f"| simulated frame | {frame_time(args.scene) / cast:.3f} | | |")
+    rate, peak = pairs / room["render"], peak_rate(threads)
+    print(f"\nA render blends {rate / 1e9:.2f} billion pixel-surfel pairs a second.")
+    print(f"The processor peaks at {peak / 1e9:.0f} billion multiply-adds a second: ", end="")
+    print(f"{peak / rate:.0f} a pair. Its threads give {peak / peak_rate(1):.2f} times one's.")
+
+
+if __name__ == "__main__":
+    main()
