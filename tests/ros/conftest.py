@@ -113,7 +113,7 @@ class Stack:
     def __init__(self, command, out):
         self.out, self._log = out, Path(f"{out}.log")
         with self._log.open("w") as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True)
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, process_group=0)
 
     @property
     def log(self):

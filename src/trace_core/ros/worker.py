@@ -2,6 +2,8 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from trace_core.arrays import State
@@ -60,21 +62,16 @@ class Worker(TraceNode):
         self.announce(ready=True)
         while not self.dismissed():
             self.wait(lambda: self._order().get("id") != self._taken or self.busy(), self.pace)
-            order = self._order()
-            try:
-                if order.get("id") == self._taken:
-                    self.idle()
-                    continue
-                self._taken = order.get("id")
-                self.announce(reply=None)
-                if order:
-                    reply = getattr(self, f"on_{order['verb']}")(**order["arguments"])
-                    self.announce(done=order["id"], reply=reply or {})
-            except Withdrawn:
+            if (order := self._order()).get("id") == self._taken:
+                self._attempt(self.idle)
                 continue
-            except TraceError as error:
-                self.fail(error)
-                self.announce(done=self._taken, reply=None)
+            self._taken = order.get("id")
+            self.announce(done=None, reply=None)
+            if order:
+                with suppress(Withdrawn):
+                    handler = getattr(self, f"on_{order['verb']}")
+                    reply = self._attempt(partial(handler, **order["arguments"]))
+                    self.announce(done=order["id"], reply=reply)
         if self.mission.lost and not self.mission.status.get("over"):
             self.mission.check()
             raise self._fault or MissionFault("the mission node is lost")
@@ -128,6 +125,14 @@ class Worker(TraceNode):
     def arrival(self, latest: Latest, stamp: int) -> Any:
         """Wait for the message that bears this stamp."""
         return self.expect(lambda: latest.at(stamp), latest.topic)
+
+    def _attempt(self, work: Callable[[], Fields | None]) -> Fields | None:
+        """What `work` gives, or None after a fault."""
+        try:
+            return work() or {}
+        except TraceError as error:
+            self.fail(error)
+            return None
 
     def _order(self) -> Fields:
         orders: dict[str, Any] = self.mission.status.get("orders", {})

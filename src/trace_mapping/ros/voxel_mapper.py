@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from dataclasses import astuple, replace
+from typing import NamedTuple
 
 import numpy as np
 from geometry_msgs.msg import TransformStamped
@@ -32,6 +33,12 @@ _RECENT = 32  #: frames among which a keyframe can still be found
 _SHOW_PERIOD = 1.0
 
 
+class _Mapped(NamedTuple):
+    stamp: int
+    frame: Frame  #: as the voxels took it
+    aligned: Array  #: (4, 4) its pose for the surfels
+
+
 class VoxelMapper(Worker):
     """Maps every frame that it has time for. Given a `box`, it does so before any mission too."""
 
@@ -56,7 +63,7 @@ class VoxelMapper(Worker):
         self._correction = self.create_publisher(TransformStamped, topics.CORRECTION, topics.LATEST)
         self._tf = TFMessage and self.create_publisher(TFMessage, "/tf", topics.EVERY)
 
-        self._recent: deque[tuple[int, Frame]] = deque(maxlen=_RECENT)
+        self._recent: deque[_Mapped] = deque(maxlen=_RECENT)
         self._last_view = -1
         self._sent: list[int] = []  # this horizon's keyframes
         self._frames, self._seconds = 0, 0.0  # this horizon's voxel updates
@@ -95,7 +102,7 @@ class VoxelMapper(Worker):
         self._publish_voxels()
         reply = {
             "stamp": self._stamp,
-            "camera": astuple(self._recent[-1][1].camera),
+            "camera": astuple(self._recent[-1].frame.camera),
             "state": self._state.tolist(),
             "keyframes": self._sent,
             "frames": self._frames,
@@ -130,7 +137,7 @@ class VoxelMapper(Worker):
     @property
     def _stamp(self) -> int:
         """Of the last frame that was mapped."""
-        return self._recent[-1][0] if self._recent else -1
+        return self._recent[-1].stamp if self._recent else -1
 
     @property
     def _senses_in_transit(self) -> bool:
@@ -140,17 +147,21 @@ class VoxelMapper(Worker):
         began, (stamp, frame, state) = time.perf_counter(), capture
         frame = self._frontend.process(self.robot.mask_body(frame, state))
         frame = replace(frame, depth=within_range(frame.depth, frame.camera))
-        self._voxels.integrate(frame, coarse=self._senses_in_transit)
-        if not states.is_arm(self.robot):
-            state = states.carrier_state(self.robot, frame.pose)
+        correction = self._frontend.correction
+        if states.is_arm(self.robot):
+            # An arm's base does not drift: its gate keeps that frame, and only surfels are aligned.
+            placed, correction = replace(frame, pose=capture.frame.pose), np.eye(4)
+        else:
+            placed, state = frame, states.carrier_state(self.robot, frame.pose)
+        self._voxels.integrate(placed, coarse=self._senses_in_transit)
         self.robot.sweep(self._voxels.space, state)
         self._state = state
-        self._recent.append((stamp, frame))
+        self._recent.append(_Mapped(stamp, placed, frame.pose))
         self._frames += 1
         self._seconds += time.perf_counter() - began
 
         head = messages.header(stamp)
-        self._publish_frames(head, frame)
+        self._publish_frames(head, placed.pose, correction)
         if self._in_mission:
             self._out[topics.SPACE_CHANGES].publish(self._space.changes(head))
         elif time.monotonic() > self._shown_at + _SHOW_PERIOD:
@@ -160,12 +171,12 @@ class VoxelMapper(Worker):
         self.figures["frames mapped"] += 1
         self.figures["delay"] = round(self.get_clock().now().nanoseconds / 1e9 - frame.time, 3)
 
-    def _publish_frames(self, head: Header, frame: Frame) -> None:
+    def _publish_frames(self, head: Header, camera: Array, correction: Array) -> None:
         """The drift correction, and for RViz the map's frame and the camera's.
 
         On /tf the map hangs under the odometry frame, which may already have a parent.
         """
-        odometry, correction = self.ros.odometry_frame, self._frontend.correction
+        odometry = self.ros.odometry_frame
 
         def link(parent: str, child: str, pose: Array) -> TransformStamped:
             return TransformStamped(
@@ -178,7 +189,7 @@ class VoxelMapper(Worker):
         if self._tf:
             links = [
                 link(odometry, messages.MAP_FRAME, poses.invert(correction)),
-                link(messages.MAP_FRAME, CAMERA_FRAME, frame.pose),
+                link(messages.MAP_FRAME, CAMERA_FRAME, camera),
             ]
             self._tf.publish(TFMessage(transforms=links))
 
@@ -202,11 +213,11 @@ class VoxelMapper(Worker):
     def _send_keyframe(self, view: int) -> None:
         """Send the frame that is nearest in time, unless it has been sent."""
         self._last_view = view
-        stamp, frame = min(self._recent, key=lambda recent: abs(recent[0] - view))
+        stamp, frame, aligned = min(self._recent, key=lambda recent: abs(recent.stamp - view))
         if not self._sent or stamp > self._sent[-1]:
             if not self._senses_in_transit:
                 self._voxels.integrate(frame)
-            self._keyframes.send(stamp, frame)
+            self._keyframes.send(stamp, replace(frame, pose=aligned))
             self._sent.append(stamp)
 
     def _camera_expected(self) -> bool:

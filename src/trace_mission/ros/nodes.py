@@ -75,12 +75,13 @@ def _sim_bridge(post: Post, launch: Launch, stack: ExitStack) -> Worker:
 
         drift = settings.sim.drift_distance, math.radians(settings.sim.drift_yaw_deg)
         body, address = PacedGo2(world.start, settings.mission.seed, drift, _ros_domain()), "lo"
+        body.start()
     else:
-        from trace_sim_bridge.robots.fr3 import SimulatedFr3
+        from trace_sim_bridge.ros.fr3_process import Fr3Process
 
-        body = SimulatedFr3(world.start)
+        body = Fr3Process(world.start)
         address = body.host
-    stack.enter_context(closing(body)).start()
+    stack.enter_context(closing(body))
     return LiveBridge(post, world, body, address)
 
 
