@@ -129,7 +129,7 @@ class Gate:
 
     def _pieces(self, space: Space, states: Array) -> Array:
         """Into how many checks each segment is cut, up to the first that cannot be checked."""
-        states = states[: _leading(np.isfinite(states).all(1))]
+        states = states[: _leading(np.isfinite(states).min(1))]
         if len(states) < 2:
             return np.zeros(0, int)
         moved = self.robot.displacement(states[1:], states[:-1]) / (space.grid.cell.min() / 2)

@@ -41,7 +41,7 @@ class VelocityTracker:
             self._overtime += seconds
             if distance < _ARRIVED or self._overtime > _SETTLING:
                 return None
-        pace = np.interp(distance, _SLOW_DOWN, (_CRUISE, 0))
+        pace = float(np.interp(distance, _SLOW_DOWN, (_CRUISE, 0)))
         self._time += pace * seconds
 
         here, ahead = (_state_at(trajectory, self._time + t) for t in (0, 2 * _LEAD * pace))

@@ -6,6 +6,8 @@ import trimesh
 from robots.rigs import CAMERA, GO2, HALL, through
 
 from trace_core.camera import Camera, Frame
+from trace_core.grid import Box
+from trace_core.space import FREE, OCCUPIED
 from trace_mapping.settings import VoxelSettings
 from trace_mapping.voxels import VoxelMap
 from trace_robots.gate import Gate
@@ -115,3 +117,14 @@ def test_the_go2_does_not_step_sideways_onto_floor_that_it_has_not_seen():
 def test_the_go2_passes_a_door_of_eighty_centimetres(offset):
     sides = ((2, offset + 0.4, 0), (2.1, 3, 2)), ((2, -3, 0), (2.1, offset - 0.4, 2))
     assert Walk([FLOOR, *sides], start=(0, offset, 0)).go((3.2, offset, 2 * np.pi))
+
+
+def test_noise_from_afar_does_not_close_a_door():
+    jamb = (2.9, -0.05, 0), (3.5, 0.05, 2)
+    walk = Walk([FLOOR, jamb], start=(-1.2, 0, 0))
+    walk.camera = walk.camera.resized(256, 128)
+    for _ in range(100):
+        walk.execute(through(GO2, walk.state))
+    doorway = walk.voxels.space.crop(Box((2.5, -0.1, 0.05), (2.84, 0.1, 0.45)))
+    assert (doorway.cells == FREE).mean() > 0.9
+    assert (doorway.cells == OCCUPIED).sum() <= 1

@@ -128,7 +128,7 @@ class Go2(Robot):
         """Views of the columns that `box` touches: the floor's cells, and the body's above them."""
 
         def between(bottom: float, top: float) -> Space:
-            return space.crop(Box([*box.lower[:2], bottom], [*box.upper[:2], top]))
+            return space.crop(Box(np.append(box.lower[:2], bottom), np.append(box.upper[:2], top)))
 
         level, tolerance = self.settings.floor, self.settings.floor_tolerance
         floor = between(level - tolerance, level + tolerance)
