@@ -32,5 +32,15 @@ class TrackingSettings(Group):
 
 PROFILES: Profiles = {
     "fr3": {"tracking": {"cell": 0.02}},
-    "real": {"tracking": {"clean_depth": True, "correct_poses": True}},
+    "real": {
+        "tracking": {"clean_depth": True, "correct_poses": True},
+        # Real views disagree by a few pixels and real normals are rough: average, do not fit.
+        "surfels": {
+            "max_aspect": 4,
+            "color_knee": 0.3,
+            "consistency_weight": 0.02,
+            "smoothness_weight": 0.0,
+            "seed_pixels": 3,
+        },
+    },
 }

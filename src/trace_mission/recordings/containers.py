@@ -8,6 +8,7 @@ import bz2
 import io
 import sqlite3
 import struct
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
@@ -16,9 +17,13 @@ from tempfile import TemporaryDirectory
 from typing import IO, Any, NamedTuple
 
 import lz4.frame
-from backports import zstd
 
 from trace_core.errors import InputError
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 MAX_RECORD_BYTES = 512 * 2**20
 

@@ -1,36 +1,50 @@
 """The first pass over a recording: a pose for every frame, and which frames are keyframes."""
 
 from dataclasses import astuple, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import cv2
 import numpy as np
 
+from trace_core import poses
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Camera, Frame
-from trace_mapping.sensing.anchoring import Verdict, judge, steady
+from trace_mapping.sensing import bundle
+from trace_mapping.sensing.anchoring import drifts
 from trace_mapping.sensing.frontend import Frontend
 from trace_mapping.sensing.keyframes import KeyframeChooser
+from trace_mapping.sensing.registration import Registration
 from trace_mission.settings import Settings
 
 _THUMBNAIL = (160, 120)
-#: Steadied poses follow the tracker over about this many keyframes, and the given poses beyond.
-_STEADY_KEYFRAMES = 10
+_CALIBRATING_KEYFRAMES = 60
+#: A mounting is believed if the matches' misfit falls below this share of what it was.
+_CONVINCING = 0.8
+#: Poses whose matches are further apart than this, in radians, are adjusted in any case.
+_SHAKY = 0.018
 _LISTS = "indices", "times", "given", "corrections", "keyframes", "thumbnails", "cameras"
 
 
 class Course(NamedTuple):
-    """Each usable frame's (4, 4) pose by its index, as corrected, and the keyframes' indices."""
+    """Where a recording's frames were taken, and by what camera."""
 
-    poses: dict[int, Array]
-    keyframes: list[int]
-    verdict: Verdict
+    poses: dict[int, Array]  #: each usable frame's (4, 4) pose, by its index
+    keyframes: list[int]  #: indices
+    #: The poses are the given ones; or adjusted around those; or freed from their drift too.
+    verdict: Literal["given", "adjusted", "corrected"]
+    registration: Registration
+    mounting: Array  #: (4, 4) the true colour camera in the frame that poses and registration give
+
+    def place(self, index: int, frame: Frame) -> Frame:
+        """A frame of the recording as the colour camera's, at its pose in the map."""
+        frame = self.registration.apply(replace(frame, pose=self.poses[index]))
+        return replace(frame, pose=frame.pose @ self.mounting)
 
 
 class Scout:
-    """Follows a recording frame by frame, and keeps only poses and a thumbnail per keyframe."""
+    """Follows a recording frame by frame. It keeps poses, and little of each keyframe."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, registration: Registration) -> None:
         self.indices: list[int] = []
         self.times: list[float] = []
         self.given: list[Array] = []
@@ -38,6 +52,8 @@ class Scout:
         self.keyframes: list[int] = []  #: places in the lists above
         self.thumbnails: list[Array] = []
         self.cameras: list[tuple[float, ...]] = []
+        self._corners: list[bundle.Corners] = []
+        self._settings, self._registration = settings, registration
         self._frontend = Frontend(settings.tracking)
         self._chooser = KeyframeChooser(settings.recording.keyframe_spacing)
 
@@ -45,9 +61,8 @@ class Scout:
         """Take the next frame. Of one that is held out, only the pose and the time are read."""
         if not held_out:
             # The chooser hands frames back late, so each carries its place as its time.
-            self._keep(
-                self._chooser.offer(self._frontend.process(replace(frame, time=len(self.given))))
-            )
+            tracked = self._frontend.process(replace(frame, time=len(self.given)))
+            self._keep(self._chooser.offer(tracked))
         self.indices.append(index)
         self.times.append(frame.time)
         self.given.append(frame.pose)
@@ -58,31 +73,44 @@ class Scout:
         self._keep(self._chooser.flush())
 
     def course(self) -> Course:
-        given = np.array(self.given)
-        tracked = np.array(self.corrections) @ given
+        """Decide on poses and camera, with all the frames so far in view."""
+        keys, refine = self.keyframes, self._settings.recording.refine
+        path = np.array(self.given)
+        tracked = np.array(self.corrections) @ path
         views = [
-            Frame(None, depth, given[place], Camera(*_THUMBNAIL, *camera))
-            for place, depth, camera in zip(
-                self.keyframes, self.thumbnails, self.cameras, strict=True
-            )
+            Frame(None, depth, path[place], Camera(*_THUMBNAIL, *camera))
+            for place, depth, camera in zip(keys, self.thumbnails, self.cameras, strict=True)
         ]
-        verdict = judge(views, tracked[self.keyframes])
-        if verdict == "steadied":
-            tracked = steady(given, tracked, _STEADY_KEYFRAMES * len(given) / len(views))
-        final = dict(zip(self.indices, given if verdict == "given" else tracked, strict=True))
-        return Course(final, [self.indices[place] for place in self.keyframes], verdict)
+        verdict: Literal["given", "adjusted", "corrected"] = "given"
+        if drifts(views, tracked[keys]):
+            path, verdict = tracked, "corrected"
+        offset, mounting = self._registration.mounting(), np.eye(4)
+        if keys and refine != "nothing":
+            mounting, misfit = self._calibrate(path[keys] @ offset)
+            poor = verdict == "corrected" or misfit > _SHAKY
+            if refine == "poses" or (poor and self._settings.tracking.correct_poses):
+                path = self._adjust(path @ offset @ mounting) @ poses.invert(offset @ mounting)
+                verdict = "adjusted" if verdict == "given" else verdict
+        placed = dict(zip(self.indices, path, strict=True))
+        return Course(
+            placed, [self.indices[k] for k in keys], verdict, self._registration, mounting
+        )
 
     def state(self) -> State:
         state = {name: np.array(getattr(self, name)) for name in _LISTS}
-        return (
-            state
-            | nest("frontend", self._frontend.state())
-            | nest("chooser", self._chooser.state())
-        )
+        for number, corners in enumerate(self._corners):
+            state |= nest(f"corners.{number}", corners._asdict())
+        state |= nest("frontend", self._frontend.state()) | nest("chooser", self._chooser.state())
+        return state | {"registration": np.array(self._registration)}
 
     def restore(self, state: State) -> None:
         for name in _LISTS:
             setattr(self, name, state[name].tolist() if state[name].ndim < 3 else list(state[name]))
+        self._corners = [
+            bundle.Corners(**unnest(f"corners.{number}", state))
+            for number in range(len(self.keyframes))
+        ]
+        self._registration = Registration(*state["registration"].tolist())
         self._frontend.restore(unnest("frontend", state))
         self._chooser.restore(unnest("chooser", state))
 
@@ -94,3 +122,27 @@ class Scout:
                 cv2.resize(depth, _THUMBNAIL, interpolation=cv2.INTER_NEAREST_EXACT)
             )
             self.cameras.append(astuple(keyframe.camera.resized(*_THUMBNAIL))[2:])
+            self._corners.append(bundle.find_corners(self._registration.apply(keyframe)))
+
+    def _calibrate(self, cameras: Array) -> tuple[Array, float]:
+        """The (4, 4) mounting error of keyframes at (K, 4, 4) poses, and the misfit left."""
+        some = np.linspace(0, len(cameras) - 1, min(len(cameras), _CALIBRATING_KEYFRAMES)).astype(
+            int
+        )
+        matches = bundle.match_corners([self._corners[k] for k in some], cameras[some])
+        if before := bundle.misfit(matches, cameras[some]):
+            mounting = bundle.motions(bundle.adjust(matches, cameras[some], together=True))[0]
+            after = bundle.misfit(matches, cameras[some] @ mounting)
+            if after < _CONVINCING * before:
+                return mounting, after
+        return np.eye(4), before
+
+    def _adjust(self, cameras: Array) -> Array:
+        """All (N, 4, 4) poses with the keyframes' adjusted, and the others interpolated."""
+        keys = self.keyframes
+        matches = bundle.match_corners(self._corners, cameras[keys])
+        if not bundle.misfit(matches, cameras[keys]):
+            return cameras
+        twists = bundle.adjust(matches, cameras[keys])
+        spread = [np.interp(np.arange(len(cameras)), keys, column) for column in twists.T]
+        return cameras @ bundle.motions(np.column_stack(spread))

@@ -1,55 +1,58 @@
 """Scoring a saved map on the frames that were kept out of it."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from itertools import starmap
 from typing import Any
 
 import numpy as np
 
-from trace_core.arrays import Array
 from trace_core.camera import Frame
-from trace_mapping.sensing.registration import Registration
-from trace_mission.evaluation.images import score_views
+from trace_mission.evaluation.images import compare, psnr, score_views
+from trace_mission.recordings.course import Course
 from trace_mission.recordings.reader import Recording
 from trace_mission.rendering import load_map
 from trace_mission.run_folder import Metrics, RunFolder
 
 
-class PosedFrames(Sequence[Frame]):
-    """The frames that have (4, 4) `poses`, by index, as the colour camera's. Read on demand."""
+class ChosenFrames(Sequence[Frame]):
+    """The frames with these indices, read on demand and changed by `place(index, frame)`."""
 
     def __init__(
-        self, recording: Recording, poses: dict[int, Array], registration: Registration
+        self,
+        recording: Recording,
+        indices: list[int],
+        place: Callable[[int, Frame], Frame] = lambda index, frame: frame,
     ) -> None:
-        self.poses = poses
-        self._recording, self._registration = recording, registration
+        self._recording, self._indices, self._place = recording, indices, place
 
     def __len__(self) -> int:
-        return len(self.poses)
+        return len(self._indices)
 
     def __iter__(self) -> Iterator[Frame]:
-        return self._read(self.poses)
+        return self._read(set(self._indices))
 
-    def __getitem__(self, place: Any) -> Any:
-        index = list(self.poses)[place]
-        return next(self._read({index: self.poses[index]}))
+    def __getitem__(self, position: Any) -> Any:
+        return next(self._read({self._indices[position]}))
 
-    def _read(self, poses: dict[int, Array]) -> Iterator[Frame]:
-        for index, frame in self._recording.frames(poses.__contains__):
-            yield self._registration.apply(replace(frame, pose=poses[index]))
+    def _read(self, indices: set[int]) -> Iterator[Frame]:
+        return starmap(self._place, self._recording.frames(indices.__contains__))
 
 
-def score_holdout(folder: RunFolder, frames: PosedFrames, lpips: bool) -> Metrics:
+def score_holdout(
+    folder: RunFolder, recording: Recording, course: Course, indices: list[int], lpips: bool
+) -> Metrics:
     """The scores of the folder's splat file over all pixels. Saves what the report shows."""
-    scores = score_views(frames, load_map(folder.splats).render, lpips)
+    render = load_map(folder.splats).render
+    scores = score_views(ChosenFrames(recording, indices, course.place), render, lpips)
+    as_given = [psnr(*compare(frame, render)[:2]) for frame in ChosenFrames(recording, indices)]
     examples = sorted(scores.examples, key=lambda example: example.psnr)
     if len({example.truth.shape for example in examples}) > 1:
         examples = examples[1:2]
     folder.save_evaluation(
-        poses=np.array(list(frames.poses.values())),
+        poses=np.array([course.poses[index] for index in indices]),
         psnr=scores.psnr,
         truth=np.array([example.truth for example in examples]),
         render=np.array([example.render for example in examples]),
         shown=[np.abs(scores.psnr - example.psnr).argmin() for example in examples],
     )
-    return {**scores.metrics, "views": len(frames)}
+    return {**scores.metrics, "psnr_as_given": float(np.mean(as_given)), "views": len(indices)}

@@ -10,7 +10,6 @@ import numpy as np
 
 from trace_core.arrays import State, nest, unnest
 from trace_core.camera import Frame
-from trace_core.errors import InputError
 from trace_mapping.sensing.depth import drop_flying_pixels, fill_holes
 from trace_mapping.sensing.registration import Registration
 from trace_mapping.surfel_map import SurfelMap
@@ -40,9 +39,8 @@ class Replay:
     ) -> None:
         self.clock, self.record = Clock(settings), Record()
         self.surfels = SurfelMap(settings.surfels, settings.mission.seed)
-        self.scout = Scout(settings)
-        self.course = Course({}, [], "given")
-        self.registration = registration
+        self.scout = Scout(settings, registration)
+        self.course = Course({}, [], "given", registration, np.eye(4))
         self.interrupt = threading.Event()
         self._recording, self._settings = recording, settings
         self._tracked_at = math.nan  # the clock's reading when tracking ended
@@ -54,8 +52,13 @@ class Replay:
             yield from self._track()
             if self.interrupt.is_set():
                 return
+            with self.clock.sensing():
+                self.course = self.scout.course()
+            for time, pose in zip(self.scout.times, self.course.poses.values(), strict=True):
+                self.record.visit(time, pose)
             self._tracked_at = self.clock.now
-        self._settle()
+        else:
+            self.course = self.scout.course()
         yield from self._seed()
         yield from self._train()
 
@@ -65,19 +68,25 @@ class Replay:
         return sum(horizon.keyframes for horizon in self.record.horizons)
 
     @property
+    def finished(self) -> bool:
+        """Whether every keyframe is in the map and has had its training."""
+        wanted = self._settings.recording.views_per_keyframe * self.keyframes
+        all_in = self.keyframes == len(self.course.keyframes)
+        return all_in and self.surfels.training_views > wanted - 1
+
+    @property
     def seconds_left(self) -> float:
         budget = self._settings.mission.budget or math.inf
-        return budget + max(self._tracked_at - _TRACKING_SHARE * budget, 0) - self.clock.now
+        return budget + max(0, self._tracked_at - _TRACKING_SHARE * budget) - self.clock.now
 
     def state(self) -> State:
-        state = {"progress": np.array([self._tracked_at, self._passed, *self.registration])}
+        state = {"progress": np.array([self._tracked_at, self._passed])}
         for prefix, name in _PARTS.items():
             state |= nest(prefix, getattr(self, name).state())
         return state
 
     def restore(self, state: State) -> None:
-        self._tracked_at, passed, *registration = state["progress"].tolist()
-        self._passed, self.registration = int(passed), Registration(*registration)
+        self._tracked_at, self._passed = float(state["progress"][0]), int(state["progress"][1])
         for prefix, name in _PARTS.items():
             getattr(self, name).restore(unnest(prefix, state))
 
@@ -95,16 +104,6 @@ class Replay:
                 yield 0.0, f"tracked {len(scout.indices)} frames"
             if ended:
                 return
-
-    def _settle(self) -> None:
-        if not self.scout.keyframes:
-            raise InputError(
-                "no frame that may be mapped has any depth between camera.near and .far"
-            )
-        self.course = self.scout.course()
-        if not self.record.times:
-            for time, pose in zip(self.scout.times, self.course.poses.values(), strict=True):
-                self.record.visit(time, pose)
 
     def _seed(self) -> Iterator[tuple[float, str]]:
         waiting = self.course.keyframes
@@ -131,7 +130,7 @@ class Replay:
     def _prepare(self, index: int, frame: Frame) -> Frame:
         if self._settings.tracking.clean_depth:
             frame = replace(frame, depth=drop_flying_pixels(frame.depth, frame.camera))
-        return self.registration.apply(replace(frame, pose=self.course.poses[index]))
+        return self.course.place(index, frame)
 
     def _train(self) -> Iterator[tuple[float, str]]:
         surfels, wanted = self.surfels, self._settings.recording.views_per_keyframe * self.keyframes

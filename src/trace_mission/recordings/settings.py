@@ -47,8 +47,10 @@ class RecordingSettings(Group):
     check: bool = Field(
         True, description="Refuse a recording whose depth scale or poses look wrong."
     )
-    register_color: bool = Field(
-        True, description="Estimate the colour camera where colour is not registered to depth."
+    refine: Literal["nothing", "camera", "poses"] = Field(
+        "camera",
+        description="What is estimated from the mapped frames: nothing; the colour camera and its "
+        "mounting; or each keyframe's pose too, which is sharpest but leaves the given poses.",
     )
     keyframe_spacing: float = Field(
         0.04,
@@ -57,7 +59,7 @@ class RecordingSettings(Group):
         "the distance over the median depth.",
     )
     views_per_keyframe: float = Field(
-        40, ge=0, description="Training ends after this many views per keyframe, or at the budget."
+        25, ge=0, description="Training ends after this many views per keyframe, or at the budget."
     )
 
 

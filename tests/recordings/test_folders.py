@@ -1,0 +1,163 @@
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from recordings import footage as saved
+from recordings.footage import CAMERA, assert_same, footage, opened, view
+
+from trace_core import poses
+from trace_core.camera import Camera
+from trace_core.errors import InputError
+from trace_core.stamps import OPTICAL_IN
+from trace_mission.recordings import survey
+from trace_mission.recordings.nerfstudio import write_nerfstudio
+
+FRAMES = footage()
+INTRINSICS = (CAMERA.fx, CAMERA.fy, CAMERA.cx, CAMERA.cy)
+
+
+WRITERS = {
+    "7-Scenes": saved.write_seven_scenes,
+    "ScanNet": saved.write_scannet,
+    "Replica": saved.write_replica,
+    "TUM": saved.write_tum,
+    "nerfstudio": saved.write_transforms,
+}
+#: Ways to save a table again, from its text.
+RESAVED = {
+    "byte-order mark": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "tabs": lambda text: text.replace(" ", "\t").encode(),
+    "commas": lambda text: text.replace(" ", ",").encode(),
+    "title": lambda text: f"Kitchen, take 2\nname value\n{text}".encode(),
+    "blank lines": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
+    "scientific": lambda text: re.sub(
+        r"(?<!\S)-?\d+\.\d+(?!\S)", lambda number: f"{float(number[0]):.15E}", text
+    ).encode(),
+}
+
+
+def open_layout(layout, path):
+    return opened(path, intrinsics=INTRINSICS if layout == "TUM" else None)
+
+
+@pytest.mark.parametrize("layout", WRITERS)
+def test_every_layout_gives_the_same_frames_however_its_text_was_saved(tmp_path, layout):
+    path = WRITERS[layout](tmp_path, FRAMES[:3])
+    assert open_layout(layout, path).layout == layout
+    texts = {file: file.read_text() for file in tmp_path.rglob("*.[tj][xs][to]*")}
+    for name, resave in RESAVED.items():
+        for file, text in texts.items():
+            applies = file.suffix == ".txt" or name in ("byte-order mark", "UTF-16", "CRLF")
+            file.write_bytes(resave(text) if applies else text.encode())
+        assert_same(open_layout(layout, path), FRAMES[:3])
+
+
+@pytest.mark.parametrize("layout", WRITERS)
+def test_untidy_folders(tmp_path, layout):
+    root = tmp_path / "my séance [2]"
+    root.mkdir()
+    path = WRITERS[layout](root, FRAMES)
+    for file in [file for file in root.rglob("*") if file.is_file()]:
+        listed = layout in ("TUM", "nerfstudio")
+        stem = file.stem if listed else re.sub(r"0+(\d)", r"\1", file.stem, count=1)
+        file.rename(file.with_name(stem + file.suffix.upper()))
+        for stray in (f"._{file.name}", ".DS_Store", "Thumbs.db", "desktop.ini"):
+            file.with_name(stray).write_bytes(b"\0\5\26\7")
+    assert_same(open_layout(layout, path), FRAMES)
+
+
+def test_bad_frames_cost_only_themselves(tmp_path):
+    saved.write_seven_scenes(tmp_path, FRAMES)
+    color = tmp_path / "frame-000002.color.png"
+    color.write_bytes(color.read_bytes()[:900])
+    (tmp_path / "frame-000003.depth.png").unlink()
+    np.savetxt(tmp_path / "frame-000005.pose.txt", np.full((4, 4), -np.inf))
+    np.savetxt(tmp_path / "frame-000007.pose.txt", np.full((4, 4), np.nan))
+    np.savetxt(tmp_path / "frame-000008.pose.txt", FRAMES[8].pose.T)
+    recording = opened(tmp_path)
+    assert_same(recording, FRAMES, without=(2, 3, 5, 7, 8))
+    assert recording.losses() == {
+        "frames with an unusable image": 2,
+        "frames with no valid pose": 3,
+    }
+    assert "frame-000002.color.png" in recording.describe_losses()
+
+
+@pytest.mark.parametrize(
+    ("layout", "name", "line"), [("TUM", "groundtruth", 5), ("Replica", "traj", 4)]
+)
+def test_a_bad_line_of_a_trajectory_costs_one_frame(tmp_path, layout, name, line):
+    path = WRITERS[layout](tmp_path, FRAMES)
+    lines = (path / f"{name}.txt").read_text().split("\n")
+    lines[line] = lines[line].rsplit(" ", 1)[0] + " nan"
+    (path / f"{name}.txt").write_text("\n".join(lines))
+    assert_same(open_layout(layout, path), FRAMES, without=[4])
+
+
+def test_missing_intrinsics_are_asked_for_except_for_published_cameras(tmp_path):
+    with pytest.raises(InputError, match="--intrinsics FX,FY,CX,CY"):
+        next(opened(saved.write_tum(tmp_path / "mine", FRAMES[:1])).frames())
+    camera = Camera(640, 480, 535.4, 539.2, 320.1, 247.6)
+    frames = [view(FRAMES[0].pose, camera)]
+    assert_same(opened(saved.write_tum(tmp_path / "rgbd_dataset_freiburg3_x", frames)), frames)
+
+
+def test_depth_taken_later_is_moved_to_the_colour_pose(tmp_path):
+    later = view(FRAMES[1].pose, time=FRAMES[0].time + 0.02)
+    saved.write_tum(tmp_path, [FRAMES[0], later])
+    (tmp_path / "rgb.txt").write_text("100.0 rgb/100.000000.png")
+    (tmp_path / "depth.txt").write_text("100.02 depth/100.020000.png")
+    ((_, frame),) = opened(tmp_path, intrinsics=INTRINSICS).frames()
+    assert frame.measured().mean() > 0.7
+    assert np.median(np.abs(frame.depth - FRAMES[0].depth)[frame.measured()]) < 0.015
+
+
+def test_nerfstudio_cameras_look_along_minus_z(tmp_path):
+    write_nerfstudio(FRAMES[:1], tmp_path)
+    content = json.loads((tmp_path / "transforms.json").read_text())
+    matrix = np.array(content["frames"][0]["transform_matrix"])
+    np.testing.assert_allclose(matrix[:3, 1:3], -FRAMES[0].pose[:3, 1:3])
+    assert (content["fl_x"], content["w"]) == (CAMERA.fx, CAMERA.width)
+
+
+def test_an_unknown_folder_lists_the_layouts(tmp_path):
+    with pytest.raises(InputError, match="TUM, 7-Scenes or 3DMatch, ScanNet"):
+        opened(tmp_path)
+
+
+def looked_over(path, **settings):
+    recording = opened(path, **settings)
+    return survey.check(survey.sample_pairs(recording, recording.poses()))
+
+
+@pytest.mark.parametrize("scale", [5000, 200, 1])
+def test_a_wrong_depth_scale_is_named(tmp_path, scale):
+    saved.write_seven_scenes(tmp_path, FRAMES)
+    assert looked_over(tmp_path) is None
+    with pytest.raises(InputError, match="depth scale is likely wrong") as error:
+        looked_over(tmp_path, depth_scale=scale)
+    advice = re.search(r"about (\S+) times its", str(error.value))[1]
+    assert scale * float(advice) == pytest.approx(1000, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "remedy", "cause"),
+    [
+        (poses.invert, {"invert_poses": True}, "world-to-camera.*invert_poses=true"),
+        (lambda pose: pose @ OPTICAL_IN["opengl"], {"pose_axes": "opengl"}, "pose_axes=opengl"),
+        (lambda pose: pose @ OPTICAL_IN["body"].T, {"pose_axes": "body"}, "pose_axes=body"),
+    ],
+)
+def test_a_wrong_pose_convention_is_named_and_the_remedy_works(tmp_path, mistake, remedy, cause):
+    saved.write_seven_scenes(tmp_path, [replace(f, pose=mistake(f.pose)) for f in FRAMES])
+    with pytest.raises(InputError, match=cause):
+        looked_over(tmp_path)
+    assert_same(opened(tmp_path, **remedy), FRAMES)
+
+
+def test_drift_is_no_mistake(tmp_path):
+    assert looked_over(saved.write_seven_scenes(tmp_path, saved.drifted(FRAMES, 0.05, 5))) is None
