@@ -33,12 +33,14 @@ class Clearance(Term):
         self._spare = spare
 
     def __call__(self, rollout: Rollout) -> Tensor:
-        shortfall = self._needed - self._distances(rollout.spheres)
-        own = self._robot.own_margins(rollout.states, torch)
-        if own.numel():
-            shortfall = torch.cat([shortfall, self._spare - own], -1)
+        cost = self._barrier(self._needed - self._distances(rollout.spheres))
+        # The robot's own limits are smooth and dear to work out, so the waypoints stand for them.
+        own = self._robot.own_margins(rollout.corners[:, 1:], torch)
+        return cost + self._barrier(self._spare - own) if own.numel() else cost
+
+    def _barrier(self, shortfall: Tensor) -> Tensor:
+        """Quadratic within the spare distance and linear beyond it."""
         depth = shortfall.relu() / self._spare
-        # Quadratic within the spare distance and linear beyond it.
         return (depth * depth.clamp(max=1)).sum(2).mean(1)
 
 

@@ -74,6 +74,9 @@ class TraceSettings(Group):
         le=1,
         description="Worth of a closer look at a surface seen from far, where a hole's is 1.",
     )
+    new_sides: float = Field(
+        0.02, ge=0, le=1, description="Worth of a look at a surface from a new direction."
+    )
     give_up: bool = Field(True, description="Discount targets that were looked at and stayed.")
 
     @property
@@ -98,13 +101,14 @@ _OWN_PROFILES: Profiles = {
     "go2": {"planner": {"trace": {"step_seconds": 0.6}, "paper": {"turning_weight": 0.5}}},
     "fr3": {
         "planner": {
+            "trace": {"step_seconds": 0.6, "new_sides": 0.2},
             "paper": {
                 "footprint_depths": (0.15, 0.25, 0.35, 0.45, 0.55),
                 "footprint_sigma": 0.05,
                 "attenuation": 75,
                 "repulsion_sigma": 0.06,
                 "turning_weight": 0.5,
-            }
+            },
         }
     },
 }

@@ -13,4 +13,12 @@ def warm_up() -> None:
     DistanceField.of(Grid(np.zeros(3), np.ones(3), (2, 2, 2)), cells == FREE)
     rays.cast(cells, origin, ray, np.ones((1, 1)), 1.0)
     rays.normals(cells, np.zeros((1, 3), np.int64))
-    rays.credit(cells, origin[0], ray[0], np.ones((1, 2)), 1.0, cells.copy())
+    rays.credit(
+        cells,
+        origin[0],
+        ray[0],
+        np.ones((1, 2)),
+        1.0,
+        rays.Record(cells.copy(), cells.astype(np.uint32)),
+    )
+    rays.bearings(ray[0])

@@ -19,10 +19,10 @@ _VANTAGES = 256
 #: The part of the focus that they aim at. An object stands in the middle, on the bottom.
 _AIMS = (0.4, 0.4, 0.05), (0.6, 0.6, 0.45)
 #: The most nodes that are kept besides the vantage points, and how many each search tries.
-_GROWN, _GROWTH = 192, 48
+_GROWN, _GROWTH = 128, 48
 #: A new node lies about this many seconds from an old one.
 _GROWTH_SECONDS = 1.0
-_EDGES, _EDGE_CHECKS = 8, 3
+_EDGES, _EDGE_CHECKS = 6, 2
 
 
 class SampledRoadmap(Roadmap):

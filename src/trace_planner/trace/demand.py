@@ -19,8 +19,9 @@ from trace_core.space import OCCUPIED, UNKNOWN, Space
 from trace_planner.settings import TraceSettings
 from trace_planner.trace import rays
 
-#: The kinds of target: space never seen, a surface in no keyframe, and one that could be sharper.
-UNEXPLORED, UNBUILT, COARSE = range(3)
+#: The kinds of target: space never seen, a surface in no keyframe, one that could be sharper,
+#: and one that may hide something, finer than a cell, from the sides on which it was seen.
+_KINDS = UNEXPLORED, UNBUILT, COARSE, ASKANCE = range(4)
 _NEVER = 255
 
 # Lengths, as shares of the camera's range.
@@ -58,13 +59,13 @@ class Demand:
         self.camera = camera
         self.closest = max(_CLOSEST * camera.far, 1.5 * camera.near)
         self._unit = 1.5 * camera.far / _NEVER
-        self._seen = np.zeros(0, np.uint8)
+        self._record = rays.Record(np.zeros(0, np.uint8), np.zeros(0, np.uint32))
         self._failures = np.zeros(0, np.uint8)
 
     def begin(self, snapshot: MapSnapshot) -> None:
         """On meeting a map, take the surfels' word for what was seen before."""
         fine, coarse = snapshot.space.grid, snapshot.grid
-        if self._seen.shape == fine.shape:
+        if self._record.seen.shape == fine.shape:
             return
         ranges = np.minimum(snapshot.surfels.range / self._unit, _NEVER - 1)
         ranges = np.where(snapshot.surfels.number > 0, ranges, _NEVER).astype(np.uint8)
@@ -72,12 +73,13 @@ class Demand:
             ranges = ranges.take(((np.arange(count) + 0.5) * coarser / count).astype(int), axis)
         ranges[snapshot.space.cells != OCCUPIED] = _NEVER
         # The record is kept in the cells that line a surface, which may lie in the next voxel.
-        self._seen = np.full(fine.shape, _NEVER, np.uint8)
+        blocks = np.array(fine.shape) // rays.BLOCK + 1
+        self._record = rays.Record(np.full_like(ranges, _NEVER), np.zeros(blocks, np.uint32))
         for axis in range(3):
-            built, seen = np.moveaxis(ranges, axis, 0), np.moveaxis(self._seen, axis, 0)
+            built, seen = np.moveaxis(ranges, axis, 0), np.moveaxis(self._record.seen, axis, 0)
             np.minimum(seen[1:], built[:-1], out=seen[1:])
             np.minimum(seen[:-1], built[1:], out=seen[:-1])
-        self._failures = np.zeros((*coarse.shape, 3), np.uint8)
+        self._failures = np.zeros((*coarse.shape, len(_KINDS)), np.uint8)
 
     def credit(self, space: Space, keyframes: Array) -> None:
         """Record what keyframes at (N, 4, 4) poses saw of the space as it is now."""
@@ -92,14 +94,14 @@ class Demand:
         for pose in keyframes:
             origin = (pose[:3, 3] - grid.origin) / grid.cell
             directions = pixels / lengths @ (pose[:3, :3].T / grid.cell)
-            rays.credit(space.cells, origin, directions, bounds, self._unit, self._seen)
+            rays.credit(space.cells, origin, directions, bounds, self._unit, self._record)
 
     def review(self, snapshot: MapSnapshot, watched: Targets) -> None:
         """Count a failure wherever one of the (N,) targets was looked at and stayed as it was."""
         if not self._settings.give_up:
             return
         cells = _lookup(snapshot.space.cells, snapshot.space.grid.index(watched.points))
-        now = self._assess(snapshot, watched.points, cells == UNKNOWN, np.zeros(len(cells)))
+        now = self._assess(snapshot, watched.points, -watched.normals, cells == UNKNOWN, 0 * cells)
         stayed = (now.kinds == watched.kinds) & (now.useless > 0.9 * watched.useless)
         voxels = np.clip(snapshot.grid.index(watched.points), 0, np.array(snapshot.grid.shape) - 1)
         where = (*voxels[stayed].T, watched.kinds[stayed])
@@ -121,7 +123,9 @@ class Demand:
         found = self._in_range(space, first, unknown)
         metres = np.where(found, first + np.where(unknown, 1e-2, -1e-3) * edge, 0)
         points = origins[:, None] + directions * metres.reshape(*lengths.shape, 1)
-        targets = self._assess(snapshot, points.reshape(-1, 3), unknown, hidden / deep)
+        targets = self._assess(
+            snapshot, points.reshape(-1, 3), directions.reshape(-1, 3), unknown, hidden / deep
+        )
         targets.worth[~found] = 0
 
         cosine = np.einsum("ij,ij->i", targets.normals, -directions.reshape(-1, 3))
@@ -145,10 +149,11 @@ class Demand:
         return within * np.isinf(found[..., 1]) * np.maximum(1 - found[..., 2] / doubt, 0)
 
     def state(self) -> State:
-        return {"seen": self._seen.copy(), "failures": self._failures.copy()}
+        return {**self._record._asdict(), "failures": self._failures}
 
     def restore(self, state: State) -> None:
-        self._seen, self._failures = state["seen"].copy(), state["failures"].copy()
+        self._record = rays.Record(state["seen"].copy(), state["sides"].copy())
+        self._failures = state["failures"].copy()
 
     def _in_range(self, space: Space, metres: Array, unknown: Array) -> Array:
         """Whether the sensor works at these distances. To clear a cell it must also resolve it."""
@@ -158,12 +163,15 @@ class Demand:
         return usable & ~(unknown & (metres > resolved))
 
     def _assess(
-        self, snapshot: MapSnapshot, points: Array, unknown: Array, depth: Array
+        self, snapshot: MapSnapshot, points: Array, directions: Array, unknown: Array, depth: Array
     ) -> Targets:
-        """The targets at (N, 3) points, of which some are `unknown` to a `depth` from 0 to 1."""
+        """The targets at (N, 3) points, met along `directions`.
+
+        Some are `unknown`, to a `depth` from 0 to 1.
+        """
         space, far, refinement = snapshot.space, self.camera.far, self._settings.refinement
         cells = np.clip(space.grid.index(points), 0, np.array(space.grid.shape) - 1)
-        seen = _lookup(self._seen, cells)
+        seen = _lookup(self._record.seen, cells)
         kinds = np.where(unknown, UNEXPLORED, np.where(seen == _NEVER, UNBUILT, COARSE))
         normals = rays.normals(space.cells, cells)
         kinds[(kinds == UNBUILT) & ~normals.any(1)] = COARSE
@@ -177,7 +185,12 @@ class Demand:
         ranges = np.maximum(seen * self._unit, self.closest)
         sharper = refinement * (detail * (ranges - self.closest) / far + _DOUBT_WORTH * doubt)
 
-        worth = np.choose(kinds, [1 + (_DEEP_WORTH - 1) * np.minimum(depth, 1), 1, sharper])
+        novel = _lookup(self._record.sides, cells // rays.BLOCK) & rays.bearings(directions) == 0
+        hiding = self._settings.new_sides * detail * novel
+        askance = (kinds == COARSE) & (hiding > sharper)
+        kinds[askance], normals[askance] = ASKANCE, -directions[askance]
+
+        worth = np.choose(kinds, [1 + (_DEEP_WORTH - 1) * np.minimum(depth, 1), 1, sharper, hiding])
         useless = np.where(kinds == COARSE, ranges + self.closest / 2, _HOLE_RANGE * far)
         failures = _lookup(self._failures, snapshot.grid.index(points))[
             np.arange(len(kinds)), kinds

@@ -17,7 +17,7 @@ from trace_planner.settings import TraceSettings
 from trace_planner.trace.demand import Demand
 from trace_planner.trace.starts import variations
 from trace_planner.trace.survey import Outlook
-from trace_planner.trace.terms import Coverage, Geodesic, Roughness
+from trace_planner.trace.terms import Coverage, Geodesic, Roughness, fading
 
 #: First guesses along each route, of which the cheapest is optimised.
 _GUESSES = 16
@@ -86,7 +86,7 @@ class Horizon:
         targets, routes, gains = self._outlook
         seconds = settings.horizon_seconds
         left = np.array([route.times[-1] for route in routes]) - seconds
-        promise = float((gains / (1 + np.maximum(left, 0) / seconds)).max())
+        promise = float((gains * fading(np.maximum(left, 0) / seconds)).max())
         unit = _NEARBY_SHARE * float(targets.worth.sum()) + _PROMISE_SHARE * promise
         geodesic = Geodesic(gains / promise, self._marks[:, -1], left, motion.pace, seconds)
         spare = _SPARE * field.grid.cell.min()

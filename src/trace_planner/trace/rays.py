@@ -4,6 +4,7 @@ Positions are in cells from the grid's corner, and directions in cells per metre
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,17 @@ from trace_core.space import FREE, OCCUPIED
 
 #: How far an oblique view counts as from the surface: range / sqrt(cosine), down to this cosine.
 MIN_COSINE = 0.05
+BLOCK = 3
+
+
+class Record(NamedTuple):
+    """What the keyframes saw.
+
+    It is kept in the free cells that line a surface, so that a thin board has one for each side.
+    """
+
+    seen: Array  #: (X, Y, Z) uint8, the least range of a view
+    sides: Array  #: uint32 for each block of BLOCK cells a side, the `bearings` of the views
 
 
 @inlined
@@ -103,15 +115,31 @@ def normals(cells: Array, index: Array) -> Array:
     return found
 
 
+@inlined
+def _bearing(direction: Array) -> int:
+    """One bit for each of the 26 directions from a cell to its neighbours: the nearest to a ray."""
+    least = 0.4 * math.sqrt(direction[0] ** 2 + direction[1] ** 2 + direction[2] ** 2)
+    number = 0
+    for axis in range(3):
+        number = 3 * number + 1 + (direction[axis] > least) - (direction[axis] < -least)
+    return 1 << number
+
+
+@kernel
+def bearings(directions: Array) -> Array:
+    """(N,) results of `_bearing` for (N, 3) directions."""
+    return np.array([_bearing(direction) for direction in directions])
+
+
 @kernel
 def credit(
-    cells: Array, origin: Array, directions: Array, bounds: Array, unit: float, seen: Array
+    cells: Array, origin: Array, directions: Array, bounds: Array, unit: float, record: Record
 ) -> None:
-    """Lower `seen`, in units of `unit` metres, to the range at which a view saw each surface.
+    """Add one view to the record, whose ranges are in units of `unit` metres.
 
-    The (R, 3) rays measure between their (R, 2) bounds. The range is kept in the free cells that
-    line the surface, so that the two sides of a thin board have a record each.
+    The (R, 3) rays measure between their (R, 2) bounds.
     """
+    seen, sides = record
     for r in range(len(directions)):
         direction = directions[r]
         _, metres, _ = _march(cells, origin, direction, bounds[r, 1], np.inf)
@@ -125,3 +153,5 @@ def credit(
         for step in range(-1, int(2 / max(cosine, 0.25)) + 1):
             x, y, z = _cell(cells, origin, direction, metres - (step + 0.5) * edge / 2)
             seen[x, y, z] = min(seen[x, y, z], np.uint8(value))
+        x, y, z = _cell(cells, origin, direction, metres - 1e-3 * edge)
+        sides[x // BLOCK, y // BLOCK, z // BLOCK] |= _bearing(direction)

@@ -13,6 +13,7 @@ from trace_planner.roadmaps.base import Reach, Roadmap
 from trace_planner.settings import TraceSettings
 from trace_planner.trace.demand import Demand, Targets
 from trace_planner.trace.starts import Route
+from trace_planner.trace.terms import fading
 
 #: Places that are probed within `_NEAR` horizons of travel and beyond, and the rays from each.
 _NEAR, _NEAR_SITES, _FAR_SITES, _RAYS = 1.2, 160, 160, 128
@@ -57,7 +58,7 @@ class Survey:
 
         near = seconds <= _NEAR * horizon
         gains = gains * favour if settings.geodesic_weight else (gains + _NEGLIGIBLE) * near
-        scores = gains / (1 + np.maximum(seconds / horizon, 0.5))
+        scores = gains * fading(np.maximum(seconds / horizon, 0.5))
         goals = []
         for _ in range(settings.starts):
             goals.append(scores.argmax())

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,8 +12,17 @@ from torch.nn import functional
 from trace_core.arrays import Array
 from trace_planner.fields import tensor
 from trace_planner.optimiser import Rollout, Term
-from trace_planner.trace.demand import Targets
+from trace_planner.trace.demand import ASKANCE, Targets
 from trace_planner.trace.rays import MIN_COSINE
+
+#: Steepens a target's cosine so that it reaches zero at 45 degrees.
+_NARROWING = 2.4
+_FADING = 1
+
+
+def fading(horizons: Any) -> Any:
+    """What is left of the worth of information that lies so many horizons of travel away."""
+    return (1 + horizons) ** -_FADING
 
 
 class Coverage(Term):
@@ -31,9 +42,12 @@ class Coverage(Term):
         # The origin moves to the targets, so that float32 keeps its precision in a large scene.
         self._origin = tensor(targets.points.mean(0))
         points, normals = tensor(targets.points) - self._origin, tensor(targets.normals)
-        self._points, self._normals = points.T.contiguous(), normals.T.contiguous()
+        self._points = points.T.contiguous()
+        narrowing = tensor(np.where(targets.kinds == ASKANCE, _NARROWING, 0))
+        normals = normals * (1 + narrowing[:, None])
+        self._normals = normals.T.contiguous()
         self._squares, self._heights = points.square().sum(1), (points * normals).sum(1)
-        self._any_side = (~normals.any(1)).float()
+        self._offsets = (~normals.any(1)).float() - narrowing
         self._steepness = tensor(1 / (targets.useless - closest))
         self._ceiling = tensor(targets.useless) * self._steepness
         across, down = np.arctan(half_extent)
@@ -61,7 +75,7 @@ class Coverage(Term):
         angle = (across - (across - down).relu()) * nearness
         in_view = functional.hardtanh(angle / self.softness - 0.5, -12, 12).sigmoid()
 
-        cosine = (position @ self._normals - self._heights) * nearness + self._any_side
+        cosine = (position @ self._normals - self._heights) * nearness + self._offsets
         metres = functional.hardtanh(cosine, MIN_COSINE, 2).rsqrt() / nearness
         quality = functional.hardtanh(self._ceiling - metres * self._steepness, 0, 1)
         return in_view * quality * functional.hardtanh(4 * cosine, 0, 1)
@@ -75,15 +89,13 @@ class Geodesic(Term):
     negative where there is time to spare.
     """
 
-    def __init__(
-        self, gain: Array, marks: Array, left: Array, pace: Array, patience: float
-    ) -> None:
+    def __init__(self, gain: Array, marks: Array, left: Array, pace: Array, horizon: float) -> None:
         self._gain, self._marks, self._left = tensor(gain), tensor(marks), tensor(left)
-        self._pace, self._patience = tensor(pace), patience
+        self._pace, self._horizon = tensor(pace), horizon
 
     def __call__(self, rollout: Rollout) -> Tensor:
         behind = torch.linalg.vector_norm((rollout.states[:, -1] - self._marks) * self._pace, dim=1)
-        return -self._gain / (1 + (self._left + behind).relu() / self._patience)
+        return -self._gain * fading((self._left + behind).relu() / self._horizon)
 
 
 class Roughness(Term):
