@@ -27,7 +27,7 @@ _EXTRAS = {
     "ros": ("rclpy", "the ROS nodes"),
     "go2": ("unitree_sdk2py.go2.sport.sport_client", "the Go2's driver"),
     "fr3": ("franky", "the FR3's driver"),
-    "gpu": ("gsplat", "training on a GPU"),
+    "gpu": ("gsplat", "training where CUDA works"),
     "view": ("rerun", "--view"),
     "bench": ("distributed", "sweeps"),
     "lpips": ("lpips", "the LPIPS score"),
