@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import functools
+import importlib.metadata
 import importlib.util
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -44,13 +46,17 @@ def _gpu_problem() -> str | None:
     if importlib.util.find_spec("gsplat") is None:
         return 'gsplat is not installed (pip install ".[gpu]")'
     try:
+        # The version tells a CPU build without the seconds that importing it takes.
+        if (version := importlib.metadata.version("torch")).endswith("+cpu"):
+            return f"torch {version} is built without CUDA"
         import torch
 
         if not torch.cuda.is_available():
-            return f"torch {torch.__version__} finds no CUDA device"
+            return f"torch {version} finds no CUDA device"
         gpu_parity()
     except Exception as error:  # A broken driver, toolkit or build fails in too many ways to list.
-        return f"gsplat failed its start-up check ({type(error).__name__}: {error})"
+        cause = textwrap.shorten(f"{type(error).__name__}: {error}", 400)  # It may be a build log.
+        return f"gsplat failed its start-up check ({cause})"
     return None
 
 
@@ -78,7 +84,8 @@ def open_backend(store: SurfelStore, settings: SurfelSettings) -> Backend | None
 
 def gpu_parity() -> str:
     """Compare gsplat with the reference on CUDA. Returns the differences; raises if too large."""
-    from trace_mapping.tensors.gsplat_2dgs import rasterise
+    from trace_mapping.tensors.gsplat_2dgs import load_kernels, rasterise
     from trace_mapping.tensors.parity import check_parity
 
+    load_kernels()
     return check_parity(rasterise, "cuda")

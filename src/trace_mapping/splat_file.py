@@ -1,9 +1,11 @@
 """Surfels as a Gaussian-splat PLY, in the layout that INRIA's viewer reads by position."""
 
+import io
+import re
 from pathlib import Path
 
 import numpy as np
-from plyfile import PlyData, PlyElement, PlyParseError
+from plyfile import PlyData, PlyElement, PlyListProperty, PlyParseError
 from scipy.spatial.transform import Rotation
 from scipy.special import expit, logit
 
@@ -11,6 +13,7 @@ from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_core.files import atomic
 from trace_core.surfels import Surfels
+from trace_core.text import read_text
 
 MAX_SURFELS = 50_000_000
 
@@ -55,8 +58,6 @@ def read_splats(path: Path) -> Surfels:
     """Read ours, 2DGS's or 3DGS's. A 3D splat is flattened along its shortest axis."""
     vertices = _read_vertices(path)
     names = vertices.dtype.names or ()
-    if missing := [n for n in _NEEDED if n not in names or vertices.dtype[n].kind not in "fiu"]:
-        raise InputError(f"{path} is not a splat file: its vertices lack {', '.join(missing)}")
 
     def columns(wanted: list[str]) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -97,31 +98,59 @@ def _flattened(rotations: Array, scales: Array) -> tuple[Array, Array]:
 def _read_vertices(path: Path) -> Array:
     try:
         with path.open("rb") as file:
-            _check_counts(path, file.read(_MAX_HEADER))
-            file.seek(0)
-            return PlyData.read(file)["vertex"].data
+            start = file.read(_MAX_HEADER)
+        if re.search(rb"format\s+binary", start):
+            return _binary_vertices(path, start.decode("ascii", "replace"))
+        if b"ply" not in start[:256].replace(b"\0", b""):
+            raise InputError(f"{path} is empty or not a PLY file")
+        return _text_vertices(path, read_text(path, legacy=True))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
-    except KeyError:
-        raise InputError(f"{path} is not a splat file: it has no vertex element") from None
-    except (PlyParseError, ValueError, OverflowError, TypeError) as error:
-        raise InputError(f"{path} is truncated or not a PLY file: {error}") from error
+    except (PlyParseError, ValueError) as error:
+        raise InputError(f"{path} is not a valid PLY file: {error}") from error
 
 
-def _check_counts(path: Path, start: bytes) -> None:
-    """Refuse a header that claims more than the file can hold, before anything is allocated."""
-    header, end, _ = start.partition(b"end_header")
-    if not end:
-        raise InputError(f"{path} is empty, truncated or not a PLY file: it has no whole header")
-    count, needed = 0, 0
-    for words in map(bytes.split, header.splitlines()):
-        if words[:1] == [b"element"] and len(words) == 3:
-            count = int(words[2])
-            if not 0 <= count <= MAX_SURFELS:
-                raise InputError(f"{path} claims {count:,} elements; the limit is {MAX_SURFELS:,}")
-        elif words[:2] == [b"property", b"list"] and count:
-            raise InputError(f"{path} is not a splat file: it holds lists, as a mesh does")
-        elif words[:1] == [b"property"]:
-            needed += count
-    if needed > path.stat().st_size:
+def _binary_vertices(path: Path, start: str) -> Array:
+    header, offset = _header(path, start)
+    *earlier, size = (e.count * e.dtype().itemsize for e in _up_to_vertices(header))
+    if offset + sum(earlier) + size > path.stat().st_size:
         raise InputError(f"{path} is truncated: its header claims more than the file holds")
+    layout, count = header["vertex"].dtype(header.byte_order), header["vertex"].count
+    if not size:
+        return np.empty(0, layout)
+    return np.memmap(path, layout, "r", offset + sum(earlier), count)
+
+
+def _text_vertices(path: Path, text: str) -> Array:
+    header, offset = _header(path, text[:_MAX_HEADER])
+    *earlier, count = (element.count for element in _up_to_vertices(header))
+    rows = [line for line in text[offset:].split("\n") if line.strip()][sum(earlier) :][:count]
+    if len(rows) < count:
+        raise InputError(f"{path} is truncated: it holds {len(rows):,} of {count:,} splats")
+    layout = [(field.name, "f8") for field in header["vertex"].properties]
+    return np.loadtxt(rows, layout, comments=None, ndmin=1) if rows else np.empty(0, layout)
+
+
+def _header(path: Path, start: str) -> tuple[PlyData, int]:
+    """The elements without their rows, checked before any is read, and where the rows begin."""
+    end = re.search(r"^[ \t]*end_header[ \t\r]*(\n|\Z)", start, re.MULTILINE)
+    if not end:
+        raise InputError(f"{path} is truncated or not a PLY file: it has no whole header")
+    lines = filter(None, map(str.strip, start[: end.end()].split("\n")))
+    header = PlyData._parse_header(io.BytesIO("\n".join([*lines, ""]).encode("ascii", "replace")))
+    for element in header:
+        if not 0 <= element.count <= MAX_SURFELS:
+            limit = f"the limit is {MAX_SURFELS:,}"
+            raise InputError(f"{path} claims {element.count:,} elements; {limit}")
+        if element.count and any(isinstance(p, PlyListProperty) for p in element.properties):
+            raise InputError(f"{path} is not a splat file: it holds lists, as a mesh does")
+    if "vertex" not in header:
+        raise InputError(f"{path} is not a splat file: it has no vertex element")
+    if missing := [name for name in _NEEDED if name not in header["vertex"]]:
+        raise InputError(f"{path} is not a splat file: its vertices lack {', '.join(missing)}")
+    return header, end.end()
+
+
+def _up_to_vertices(header: PlyData) -> list[PlyElement]:
+    names = [element.name for element in header]
+    return list(header)[: names.index("vertex") + 1]

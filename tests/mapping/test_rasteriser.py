@@ -64,11 +64,7 @@ def keyframe_of(camera, seed):
 def reference_view(store, camera, settings):
     params = torch.tensor(read(store.params, store.held(), 0, at.PARAMS), dtype=torch.float64)
     params.requires_grad_()
-    gap = settings.occlusion_gap or np.inf
-    image = reference.rasterise(
-        Splats.of(params), camera, torch.tensor(POSE), settings.near_plane, gap
-    )
-    return params, image
+    return params, reference.rasterise(Splats.of(params), camera, torch.tensor(POSE), settings)
 
 
 def assert_same_image(got, image):

@@ -7,7 +7,7 @@ from torch.nn.functional import normalize, pad, smooth_l1_loss
 from trace_core.camera import Camera
 from trace_mapping.raster import layout as at
 from trace_mapping.settings import SurfelSettings
-from trace_mapping.tensors.model import Image
+from trace_mapping.tensors.model import Image, lens_of
 
 
 def training_loss(
@@ -45,7 +45,7 @@ def _neighbours(values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
 
 
 def _depth_normals(depth: Tensor, camera: Camera) -> Tensor:
-    points = _neighbours(torch.from_numpy(camera.rays()).to(depth) * depth[..., None])
+    points = _neighbours(lens_of(camera, depth.device, depth.dtype).rays * depth[..., None])
     left, right, above, below = points
     whole = torch.stack([point[..., 2:] > 0 for point in points]).all(0)
     return normalize(torch.linalg.cross(below - above, right - left), dim=-1) * whole

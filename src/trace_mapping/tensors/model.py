@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from trace_core.camera import Camera
 from trace_mapping.raster import layout as at
+from trace_mapping.settings import SurfelSettings
 
 
 class Splats(NamedTuple):
@@ -35,19 +38,34 @@ class Splats(NamedTuple):
             params[:, at.CONFIDENCE].detach(),
         )
 
-    def in_camera(self, pose: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Centres (N, 3), scaled in-plane axes (N, 3, 2) and normals (N, 3) that face the camera."""
-        w, x, y, z = self.rotations.unbind(1)
-        columns = [
-            [1 - 2 * (y * y + z * z), 2 * (x * y + w * z), 2 * (x * z - w * y)],
-            [2 * (x * y - w * z), 1 - 2 * (x * x + z * z), 2 * (y * z + w * x)],
-            [2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)],
-        ]
-        axes = pose[:3, :3].T @ torch.stack([torch.stack(c, 1) for c in columns], 2)
-        centres = (self.centres - pose[:3, 3]) @ pose[:3, :3]
-        away = (axes[..., 2] * centres).sum(1, keepdim=True) > 0
-        normals = torch.where(away, -axes[..., 2], axes[..., 2])
-        return centres, axes[..., :2] * self.scales[:, None], normals
+
+class Footprints(NamedTuple):
+    """N surfels as one camera sees them, under the local affine approximation of its projection."""
+
+    pixel: Tensor  #: (N, 2) the centre's column and row
+    depth: Tensor  #: (N,) the centre's z in metres
+    slope: Tensor  #: (N, 2) the plane's change of depth per column and per row
+    axes: Tensor  #: (N, 2, 2) columns: the in-plane axes in pixels, one standard deviation long
+    normal: Tensor  #: (N, 3) in the camera frame, facing the camera
+    shown: Tensor  #: (N,) bool: drawn at all. The others' values are finite and mean nothing.
+
+    @classmethod
+    def of(cls, splats: Splats, camera: Camera, pose: Tensor, near: float) -> Footprints:
+        lens = lens_of(camera, pose.device, pose.dtype)
+        centres = (splats.centres - pose[:3, 3]) @ pose[:3, :3]
+        axes = pose[:3, :3].T @ _matrices(splats.rotations)
+        facing = (axes[..., 2] * centres).sum(1, keepdim=True)
+        normal = torch.where(facing > 0, -axes[..., 2], axes[..., 2])
+        z = centres[:, 2:].clamp_min(near)
+        ray = centres[:, :2] / z
+        pixel = ray * lens.focal + lens.centre
+        slope = z * z * normal[:, :2] / (lens.focal * facing.abs().clamp_min(at.EDGE_ON * near))
+        spans = axes[..., :2] * splats.scales[:, None]
+        spans = (spans[:, :2] - ray[..., None] * spans[:, 2:]) * (lens.focal / z)[..., None]
+        steep = facing[:, 0].abs() > at.EDGE_ON * centres.norm(dim=1)
+        framed = (pixel - (lens.size - 1) / 2).abs() <= lens.size * (0.5 + at.GUARD_BAND)
+        shown = (centres[:, 2] > near) & steep & framed.all(1)
+        return cls(pixel, z[:, 0], slope, spans, normal, shown)
 
 
 class Image(NamedTuple):
@@ -68,21 +86,35 @@ class Image(NamedTuple):
         return cls(color, depth / opacity.clamp_min(at.DRAWN), normal, opacity, confidence)
 
 
-#: (splats, camera, (4, 4) camera-to-world, near plane, occlusion gap) -> image
-Rasterise: TypeAlias = Callable[[Splats, Camera, Tensor, float, float], Image]
+#: (splats, camera, (4, 4) camera-to-world, settings) -> image, on the splats' device
+Rasterise: TypeAlias = Callable[[Splats, Camera, Tensor, SurfelSettings], Image]
 
 
-def plane_depth(centres: Tensor, normals: Tensor, camera: Camera) -> tuple[Tensor, Tensor, Tensor]:
-    """For camera-frame surfels: the centre's pixel (N, 2), its plane's change of depth per pixel
-    (N, 2), and whether the surfel is seen steeply enough to be drawn (N,)."""
-    focal, z = centres.new_tensor([camera.fx, camera.fy]), centres[:, 2:]
-    pixel = centres[:, :2] / z * focal + centres.new_tensor([camera.cx, camera.cy])
-    facing = (normals * centres).sum(1, keepdim=True)
-    steep = -facing[:, 0] > at.EDGE_ON * centres.norm(dim=1)
-    return pixel, -z * z * normals[:, :2] / (focal * facing.clamp_max(-1e-9)), steep
+class Lens(NamedTuple):
+    """A camera as tensors. Pairs are across, then down."""
+
+    focal: Tensor
+    centre: Tensor
+    size: Tensor
+    pixels: Tensor  #: (H, W, 2) each pixel's column and row
+    rays: Tensor  #: (H, W, 3) with z = 1
 
 
-def pixel_grid(camera: Camera, like: Tensor) -> Tensor:
-    """(H, W, 2) column and row of each pixel."""
-    sides = torch.arange(camera.width), torch.arange(camera.height)
-    return torch.stack(torch.meshgrid(*sides, indexing="xy"), -1).to(like)
+@functools.lru_cache(maxsize=8)
+def lens_of(camera: Camera, device: torch.device, dtype: torch.dtype) -> Lens:
+    """Cached, so that a training step copies none of it to the device."""
+    c = camera
+    pixels = np.stack(np.meshgrid(range(c.width), range(c.height)), -1)
+    parts = (c.fx, c.fy), (c.cx, c.cy), (c.width, c.height), pixels, c.rays()
+    return Lens(*(torch.tensor(part, dtype=dtype, device=device) for part in parts))
+
+
+def _matrices(rotations: Tensor) -> Tensor:
+    """(N, 3, 3) from (N, 4) unit quaternions, w first."""
+    w, x, y, z = rotations.unbind(1)
+    columns = [
+        [1 - 2 * (y * y + z * z), 2 * (x * y + w * z), 2 * (x * z - w * y)],
+        [2 * (x * y - w * z), 1 - 2 * (x * x + z * z), 2 * (y * z + w * x)],
+        [2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)],
+    ]
+    return torch.stack([torch.stack(column, 1) for column in columns], 2)

@@ -33,6 +33,7 @@ class TorchBackend:
         self.name = name
         self._store, self._settings, self._rasterise = store, settings, rasterise
         self._device, self._rules = device, rules_from(settings)
+        self._rates = self._tensor(self._rules.rates)
         self._images: WeakKeyDictionary[Keyframe, tuple[Tensor, Tensor]] = WeakKeyDictionary()
         self._version, self._trained = -1, False
 
@@ -85,13 +86,12 @@ class TorchBackend:
         return color / 255, depth
 
     def _draw(self, camera: Camera, pose: Array) -> Image:
-        near, gap = self._settings.near_plane, self._settings.occlusion_gap or at.ENDLESS
-        return self._rasterise(Splats.of(self._params), camera, self._tensor(pose), near, gap)
+        return self._rasterise(Splats.of(self._params), camera, self._tensor(pose), self._settings)
 
     def _adam(self, gradient: Tensor, moved: Tensor) -> None:
         """As on the CPU: each surfel counts its own steps, and only the (N, 1) `moved` take one."""
         mean, square, steps = self._moments.split([at.TRAINED, at.TRAINED, 1], dim=1)
-        rates = self._tensor(self._rules.rates) / (1 + self._rules.settling * steps)
+        rates = self._rates / (1 + self._rules.settling * steps)
         steps += moved
         mean += moved * (1 - at.BETA1) * (gradient - mean)
         square += moved * (1 - at.BETA2) * (gradient * gradient - square)

@@ -1,0 +1,77 @@
+"""gsplat's 2DGS rasteriser, brought as near to the reference's model as its arguments allow."""
+
+import gsplat
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from trace_core.camera import Camera
+from trace_core.errors import TraceError
+from trace_mapping.raster import layout as at
+from trace_mapping.settings import SurfelSettings
+from trace_mapping.tensors.model import Footprints, Image, Splats, lens_of
+
+
+def load_kernels() -> None:
+    """Load gsplat's CUDA kernels. The first call on a machine compiles them, for some minutes."""
+    from gsplat.cuda import _backend
+
+    if _backend._C is None:
+        raise TraceError("no CUDA toolkit (nvcc) is found to compile its kernels; set CUDA_HOME")
+
+
+def rasterise(splats: Splats, camera: Camera, pose: Tensor, settings: SurfelSettings) -> Image:
+    """As `reference.rasterise`, but without the occlusion gap, for which gsplat has no means."""
+    lens = lens_of(camera, pose.device, pose.dtype)
+    f = Footprints.of(splats, camera, pose, settings.near_plane)
+    # gsplat blends the depths of centres. A plane's depth is linear in the pixel, so its three
+    # coefficients are blended as colours instead, and evaluated afterwards.
+    on_axis = f.depth + ((lens.centre - f.pixel) * f.slope).sum(1)
+    channels = torch.column_stack([splats.colors, splats.confidences, on_axis, f.slope])
+    # gsplat would fill seven channels up to eight with uninitialised memory.
+    channels = pad(channels, (0, 1))
+    sums, opacity, normal = _blend(_adapted(splats, f, pose, settings), channels, camera, pose)
+    depth = sums[..., 4] + (sums[..., 5:7] * (lens.pixels - lens.centre)).sum(-1)
+    return Image.of_sums(sums[..., :3], depth, normal, opacity, sums[..., 3])
+
+
+def _adapted(splats: Splats, f: Footprints, pose: Tensor, settings: SurfelSettings) -> Splats:
+    """The surfels that make gsplat draw what the reference would, placed around the camera."""
+    # Those that are not drawn go behind the camera, where gsplat culls them. Leaving them out
+    # would make the host wait for their number.
+    centres = torch.where(f.shown[:, None], splats.centres - pose[:3, 3], -pose[:3, 2])
+    # gsplat adds no variance on screen, so each axis is lengthened by as much.
+    scales = splats.scales * (1 + settings.low_pass / f.axes.square().sum(1).clamp_min(1e-8)).sqrt()
+    # gsplat skips a surfel that would end a pixel, so one of alpha 0.999 could leave a tenth of it
+    # open. The cap passes gradients, or a surfel could never fade again.
+    opacities = splats.opacities - (splats.opacities.detach() - at.MAX_ALPHA).relu()
+    return splats._replace(centres=centres, scales=scales, opacities=opacities)
+
+
+def _blend(
+    splats: Splats, channels: Tensor, camera: Camera, pose: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Weighted sums of (N, D) channels, of one, and of camera-frame normals, at each pixel."""
+    if not len(channels):
+        blank = channels.sum(0).expand(camera.height, camera.width, -1)
+        return blank, blank[..., 0], blank[..., :3]
+    lens = lens_of(camera, pose.device, pose.dtype)
+    view, intrinsics = (torch.eye(n, dtype=pose.dtype, device=pose.device) for n in (4, 3))
+    view[:3, :3] = pose[:3, :3].T
+    intrinsics[:2, :2] = lens.focal.diag()
+    intrinsics[:2, 2] = lens.centre + 0.5  # gsplat's pixel centres lie at halves.
+    sums, opacity, normal, *_ = gsplat.rasterization_2dgs(
+        means=splats.centres,
+        quats=splats.rotations,
+        scales=pad(splats.scales, (0, 1), value=1.0),
+        opacities=splats.opacities,
+        colors=channels[None],
+        viewmats=view[None],
+        Ks=intrinsics[None],
+        width=camera.width,
+        height=camera.height,
+        near_plane=0.0,
+        packed=False,
+        render_mode="RGB",
+    )
+    return sums[0], opacity[0, ..., 0], normal[0] @ pose[:3, :3]

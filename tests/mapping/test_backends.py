@@ -1,0 +1,137 @@
+"""Choosing a back end, and training through torch."""
+
+import importlib.metadata
+import importlib.util
+
+import numpy as np
+import pytest
+import torch
+from mapping.stage import WALL, color_error, from_aside, photograph, random_surfels, settings_of
+
+from trace_core.camera import Camera
+from trace_core.errors import InputError
+from trace_mapping import backends, surfel_map
+from trace_mapping.keyframes import Keyframe
+from trace_mapping.raster import losses
+from trace_mapping.store import SurfelStore
+from trace_mapping.surfel_map import SurfelMap
+from trace_mapping.tensors import reference
+from trace_mapping.tensors.trainer import TorchBackend
+
+TINY = Camera.from_fov((24, 16), (0.3, 0.2))
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    """Makes this machine look like one with a GPU and the given fault."""
+
+    def pretend(installed=True, version="2.13.0", device=True, fault=None):
+        def parity():
+            if fault:
+                raise fault
+
+        find, look_up = importlib.util.find_spec, importlib.metadata.version
+        spec = object() if installed else None
+        monkeypatch.setattr(
+            importlib.util, "find_spec", lambda n, *p: spec if n == "gsplat" else find(n, *p)
+        )
+        monkeypatch.setattr(
+            importlib.metadata, "version", lambda n: version if n == "torch" else look_up(n)
+        )
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: device)
+        monkeypatch.setattr(backends, "gpu_parity", parity)
+
+    backends._gpu_problem.cache_clear()
+    yield pretend
+    backends._gpu_problem.cache_clear()
+
+
+@pytest.mark.parametrize(
+    ("state", "reason"),
+    [
+        ({"installed": False}, "gsplat is not installed"),
+        ({"version": "2.13.0+cpu"}, "built without CUDA"),
+        ({"device": False}, "no CUDA device"),
+        ({"fault": RuntimeError("no kernel image is available")}, "no kernel image"),
+        ({"fault": ImportError("libcudart.so.12")}, "libcudart"),
+    ],
+)
+def test_a_broken_gpu_gives_way_to_the_cpu_unless_it_was_asked_for(machine, state, reason):
+    machine(**state)
+    choice = backends.choose_backend("auto")
+    assert choice.name == "cpu" and reason in choice.reason
+    assert SurfelMap(settings_of("adaptive", backend="auto")).backend == "cpu"
+    with pytest.raises(InputError, match=reason):
+        SurfelMap(settings_of("adaptive", backend="gpu"))
+
+
+def test_a_working_gpu_is_taken_unless_the_cpu_was_asked_for(machine):
+    machine()
+    names = [backends.choose_backend(name).name for name in ("auto", "gpu", "cpu")]
+    assert names == ["gsplat", "gsplat", "cpu"]
+
+
+@pytest.fixture(params=["reference", "gsplat"])
+def rasterise(request, monkeypatch):
+    if request.param == "reference":
+        return reference.rasterise
+    pytest.importorskip("gsplat")
+    from mapping.gsplat_stand_in import StandIn
+
+    from trace_mapping.tensors import gsplat_2dgs
+
+    StandIn(monkeypatch)
+    return gsplat_2dgs.rasterise
+
+
+@pytest.mark.parametrize("method", ["adaptive", "paper"])
+def test_a_map_trains_in_torch_as_it_does_on_the_cpu(rasterise, method, monkeypatch):
+    settings = settings_of(method, views_per_keyframe=3, steps_per_horizon=3)
+    frames = [photograph([WALL], from_aside(y), TINY) for y in (0, 0.3)]
+    on_cpu = SurfelMap(settings)
+    monkeypatch.setattr(
+        surfel_map, "open_backend", lambda *given: TorchBackend("torch", *given, rasterise, "cpu")
+    )
+    in_torch, untrained = SurfelMap(settings), SurfelMap(settings)
+    untrained.add(frames[:1])
+    for each in on_cpu, in_torch:
+        for frame in frames:
+            each.map_horizon([frame])
+        each.train(14)
+    # The surfels have come back from the device, and suit the CPU's rasteriser too.
+    monkeypatch.undo()
+    saved = SurfelMap.from_surfels(in_torch.surfels(), settings)
+    errors = [color_error(each, frames[0]) for each in (saved, on_cpu)]
+    assert in_torch.backend == "torch" and in_torch.training_views == on_cpu.training_views
+    assert errors[0] == pytest.approx(errors[1], rel=0.2)
+    before = color_error(SurfelMap.from_surfels(untrained.surfels(), settings), frames[0])
+    assert errors[0] < 0.8 * before
+
+
+def test_a_step_sends_only_poses_and_gains_and_fetches_only_scores(monkeypatch):
+    """Tensors on the meta device hold no values: reading one fails, as does mixing in the CPU's."""
+    gsplat = pytest.importorskip("gsplat")
+    from trace_mapping.tensors import gsplat_2dgs
+
+    def blend(means, quats, scales, opacities, colors, viewmats, Ks, width, height, **_):
+        every = means, quats, scales, opacities, colors, viewmats, Ks
+        assert all(each.is_meta for each in every)
+        total = sum(each.sum() for each in every)
+        return [total.expand(1, height, width, channels) for channels in (8, 1, 3)]
+
+    monkeypatch.setattr(gsplat, "rasterization_2dgs", blend)
+    store, sent, fetched, tensor = SurfelStore(), [], [], torch.tensor
+    store.add(random_surfels(40))
+    backend = TorchBackend("meta", store, settings_of("adaptive"), gsplat_2dgs.rasterise, "meta")
+    batch = [Keyframe.of(photograph([WALL], camera=TINY))]
+    monkeypatch.setattr(
+        torch.Tensor, "cpu", lambda self: fetched.append(self.shape) or torch.zeros(self.shape)
+    )
+    backend.step(batch)
+    monkeypatch.setattr(
+        torch,
+        "tensor",
+        lambda values, **how: sent.append(np.shape(values)) or tensor(values, **how),
+    )
+    backend.step(batch)
+    assert sent == [(4, 4), (3,)] and fetched == [(1, losses.SCORES)] * 2

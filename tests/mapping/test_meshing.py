@@ -1,0 +1,65 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from mapping.stage import WALL, from_aside, paint, photograph, settings_of
+
+from trace_core.camera import Camera
+from trace_mapping.meshing import fuse
+from trace_mapping.surfel_map import SurfelMap
+
+#: Off the voxels' own planes.
+FACE = 1.007
+SHIFTED = (FACE, -9, -9), (2, 9, 9)
+
+
+@pytest.mark.parametrize("aside", [(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1)])
+def test_a_plane_is_fused_in_place_from_any_side(aside):
+    """Seen at 45°, half a pixel's error would move it by 5 mm."""
+    mesh = fuse([photograph([SHIFTED], from_aside(*aside))], 0.02, 0.06)
+    assert len(mesh.triangles) > 1000
+    assert mesh.vertices[:, 0].mean() == pytest.approx(FACE, abs=1e-3)
+    assert np.abs(mesh.colors / 255 - paint(mesh.vertices)).mean() < 0.04
+    a, b, c = mesh.vertices[mesh.triangles].transpose(1, 0, 2)
+    assert (np.cross(b - a, c - a)[:, 0] < 0).mean() > 0.99
+
+
+@pytest.mark.parametrize("method", ["adaptive", "paper"])
+def test_a_maps_mesh_lies_on_the_wall(method):
+    surfel_map = SurfelMap(settings_of(method, mesh_voxel=0.02))
+    surfel_map.map_horizon([photograph([SHIFTED], from_aside(y)) for y in (0, 0.6)])
+    mesh = surfel_map.mesh()
+    assert np.abs(mesh.vertices[:, 0] - FACE).mean() < 0.002
+    assert (np.ptp(mesh.vertices[:, 1:], axis=0) > (0.6, 0.44)).all()
+    assert np.unique(mesh.triangles).tolist() == list(range(len(mesh.vertices)))
+
+
+def test_no_surface_bridges_an_edge():
+    surfel_map = SurfelMap(settings_of("adaptive", mesh_voxel=0.02))
+    surfel_map.map_horizon([photograph([((1.5, -9, -9), (2, 9, 9)), ((1, 0, -9), (1.1, 9, 9))])])
+    x = surfel_map.mesh().vertices[:, 0]
+    assert x.min() < 1.01 and x.max() > 1.49 and not ((x > 1.07) & (x < 1.43)).any()
+
+
+def sparse(row, column, depth):
+    frame = photograph([WALL])
+    frame.depth[:] = 0
+    frame.depth[row, column] = depth
+    return frame
+
+
+@pytest.mark.parametrize(
+    "frames",
+    [
+        [],
+        [sparse(0, 0, 0)],
+        [sparse(1, 1, 1)],
+        [sparse(4, 4, 1)],
+        [photograph([])],
+        [replace(photograph([WALL]), depth=np.full((48, 64), 7, np.float32))],
+        [photograph([WALL], camera=Camera.from_fov((3, 3), (0.01, 0.01)))],
+    ],
+    ids=["no frame", "no depth", "one pixel", "another", "empty rays", "out of range", "3 x 3"],
+)
+def test_too_little_gives_an_empty_mesh(frames):
+    assert [part.shape for part in fuse(frames, 0.02, 0.06)] == [(0, 3)] * 3
