@@ -99,7 +99,7 @@ def _read_vertices(path: Path) -> Array:
     try:
         with path.open("rb") as file:
             start = file.read(_MAX_HEADER)
-        if re.search(rb"format\s+binary", start):
+        if re.search(rb"\n *format +binary", start):
             return _binary_vertices(path, start.decode("ascii", "replace"))
         if b"ply" not in start[:256].replace(b"\0", b""):
             raise InputError(f"{path} is empty or not a PLY file")
@@ -136,7 +136,7 @@ def _header(path: Path, start: str) -> tuple[PlyData, int]:
     end = re.search(r"^[ \t]*end_header[ \t\r]*(\n|\Z)", start, re.MULTILINE)
     if not end:
         raise InputError(f"{path} is truncated or not a PLY file: it has no whole header")
-    lines = filter(None, map(str.strip, start[: end.end()].split("\n")))
+    lines = filter(None, (" ".join(line.split()) for line in start[: end.end()].split("\n")))
     header = PlyData._parse_header(io.BytesIO("\n".join([*lines, ""]).encode("ascii", "replace")))
     for element in header:
         if not 0 <= element.count <= MAX_SURFELS:

@@ -79,6 +79,7 @@ EXTRA = PlyElement.describe(np.ones(2, [("focal", "f8")]), "camera")
         {"before": [EXTRA]},
         {"before": [EXTRA], "text": True},
         {"comments": ["up to end_header"]},
+        {"comments": ["was format binary_little_endian"], "text": True},
     ],
 )
 def test_a_2dgs_file_is_read_by_name(path, how):
