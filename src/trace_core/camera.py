@@ -50,6 +50,11 @@ class Camera:
         return cls(width, height, fx, fy, (width - 1) / 2, (height - 1) / 2, near, far)
 
     @property
+    def intrinsics(self) -> tuple[float, float, float, float]:
+        """fx, fy, cx, cy as plain floats, whatever kind of numbers were given."""
+        return float(self.fx), float(self.fy), float(self.cx), float(self.cy)
+
+    @property
     def half_extent(self) -> tuple[float, float]:
         """Tangents of half the field of view, across and down."""
         return self.width / (2 * self.fx), self.height / (2 * self.fy)

@@ -70,9 +70,12 @@ class Keyframe:
         """(H, W) float32 depth, 0 for none."""
         return inner(self.depth, self.camera) * np.float32(self.depth_unit)
 
+    def rgb(self) -> Array:
+        """(H, W, 3) uint8 colour."""
+        return np.stack(list(inner(self.color, self.camera)), axis=-1)
+
     def frame(self) -> Frame:
-        color = np.ascontiguousarray(inner(self.color, self.camera).transpose(1, 2, 0))
-        return Frame(color, self.metres(), self.pose, self.camera, self.time)
+        return Frame(self.rgb(), self.metres(), self.pose, self.camera, self.time)
 
     @cached_property
     def deepest(self) -> Array:

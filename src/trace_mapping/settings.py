@@ -31,7 +31,7 @@ class SurfelSettings(Group):
     )
     max_surfels: int = Field(3_000_000, ge=1000, description="Seeding stops at this many surfels.")
     max_keyframes: int = Field(
-        900, ge=32, description="Beyond this many, the most redundant keyframe is dropped."
+        700, ge=32, description="Beyond this many, the most redundant keyframe is dropped."
     )
     near_plane: float = Field(0.02, gt=0, description="Nearer surfels are not drawn, in metres.")
     low_pass: float = Field(
@@ -57,7 +57,7 @@ class SurfelSettings(Group):
         0.004, gt=0, description="Seeds lie no closer than this, however near the camera (m)."
     )
     detail: float = Field(
-        0.02, gt=0, description="Colour error worth finer surfels, where a view can supply them."
+        0.015, gt=0, description="Colour error worth finer surfels, where a view can supply them."
     )
 
     train_while_moving: bool = Field(True, description="Go on training while the robot moves.")
@@ -75,9 +75,6 @@ class SurfelSettings(Group):
     depth_weight: float = Field(0.2, ge=0, description="Weight of the depth loss.")
     consistency_weight: float = Field(0.1, ge=0, description="Weight of normal consistency.")
     smoothness_weight: float = Field(0.1, ge=0, description="Weight of normal smoothness.")
-    opacity_weight: float = Field(
-        0.1, ge=0, description="Weight of the loss on transparency where depth was measured."
-    )
     color_knee: float = Field(
         0.1, ge=0, description="Colour error below which the loss is quadratic; 0 is plain L1."
     )
@@ -113,7 +110,6 @@ PROFILES: Profiles = {
             "depth_weight": 0.8,
             "consistency_weight": 0.1,
             "smoothness_weight": 0.1,
-            "opacity_weight": 0.0,
             "color_knee": 0.0,
             "centre_rate": 5e-4,
             "rotation_rate": 5e-4,
@@ -139,5 +135,4 @@ PROFILES: Profiles = {
             "mesh_voxel": 0.003,
         },
     },
-    "real": {"surfels": {"exposure": True, "max_aspect": 4}},
 }

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from numba import prange
 from scipy.special import expit, logit
 
 from trace_core.arrays import Array, State
-from trace_core.jit import kernel
+from trace_core.jit import kernel, parallel_kernel
 from trace_core.surfels import Surfels
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.simd import LANES, aligned_zeros
@@ -16,13 +17,14 @@ from trace_mapping.raster.simd import LANES, aligned_zeros
 VIEWS, DIRECTION, QUALITY, RANGE, ERROR, GRAIN, NOTES = 0, 1, 4, 5, 6, 7, 8
 
 _ROWS = {"params": at.PARAMS, "moments": at.MOMENTS, "notes": NOTES}
-_DISORDER = 0.2  # share of lanes added or emptied, at which everything is sorted anew
+_DISORDER = 0.3  # share of lanes added or emptied, at which everything is sorted anew
 
 
 class SurfelStore:
-    """`params`, `moments` and `notes` are (groups, rows, 16); surfel i is lane i % 16 of group i // 16.
+    """`params`, `moments` and `notes`, each (groups, rows, 16).
 
-    Indices hold until the next `add` or `tidy`. `version` changes with every edit made here.
+    Surfel i is lane i % 16 of group i // 16, until the next `tidy`. `version` changes with every
+    edit but the CPU's training.
     """
 
     def __init__(self) -> None:
@@ -157,11 +159,12 @@ def write(array: Array, index: Array, first: int, values: Array) -> None:
             array[surfel >> 4, first + row, surfel & 15] = values[i, row]
 
 
-@kernel
+@parallel_kernel
 def _move(source: Array, index: Array, target: Array) -> None:
-    for i, surfel in enumerate(index):
-        for row in range(source.shape[1]):
-            target[i >> 4, row, i & 15] = source[surfel >> 4, row, surfel & 15]
+    for group in prange(-(-len(index) // LANES)):
+        for lane, surfel in enumerate(index[group * LANES : (group + 1) * LANES]):
+            for row in range(source.shape[1]):
+                target[group, row, lane] = source[surfel >> 4, row, surfel & 15]
 
 
 def _vacant_group() -> Array:

@@ -153,5 +153,7 @@ class SurfelMap:
         """Move a keyframe's gain towards its best fit, holding the mean of all gains at one."""
         product, power = scores[losses.PRODUCT : losses.POWER], scores[losses.POWER :]
         if power.min() > 1e-4:
+            keyframe.gain += 0.5 * (np.clip(product / power, 0.5, 2) - keyframe.gain)
             mean = np.mean([each.gain for each in self._keyframes], axis=0)
-            keyframe.gain += 0.5 * (np.clip(product / power / mean, 0.5, 2) - keyframe.gain)
+            for each in self._keyframes:
+                each.gain /= mean

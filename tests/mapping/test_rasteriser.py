@@ -204,7 +204,7 @@ def test_sightings_give_each_surfels_greatest_weight():
     assert 0.125 <= seen.peak[seen.depth.argmax()] < 0.17
     # These face away from the camera.
     rasteriser.look(keyframe, front_only=True)
-    assert len(rasteriser.sighting(keyframe).index) == 0
+    assert len(rasteriser.sighting(keyframe).surfels) == 0
 
 
 def test_training_repeats_exactly_on_any_number_of_threads():

@@ -111,9 +111,16 @@ def test_a_moved_objects_surfels_go():
 
 def test_a_nearer_view_replaces_blurred_surfels():
     surfel_map = mapped("adaptive", [photograph([WALL], look_at([-3, 0, 0], [1, 0, 0]))])
-    before = color_error(surfel_map, FRAMES[0])
+    # Surfels that reach beyond the nearer view stay, so it is judged away from its edges.
+    middle = photograph([WALL], AHEAD)
+    middle = replace(
+        middle,
+        color=middle.color[12:36, 16:48],
+        camera=replace(CAMERA, width=32, height=24, cx=CAMERA.cx - 16, cy=CAMERA.cy - 12),
+    )
+    before = color_error(surfel_map, middle)
     surfel_map.add(FRAMES[:1])
-    assert color_error(surfel_map, FRAMES[0]) < 0.6 * before
+    assert color_error(surfel_map, middle) < 0.6 * before
 
 
 def test_guessed_depth_seeds_holes_but_is_not_trained_on():
@@ -140,7 +147,7 @@ def test_each_keyframes_exposure_is_learnt(method):
     surfel_map.train(150)
     gains = np.array([keyframe.gain for keyframe in surfel_map._keyframes])
     np.testing.assert_allclose(gains / gains[0], np.outer([1, 0.8, 1.2], np.ones(3)), atol=0.02)
-    np.testing.assert_allclose(gains.mean(0), 1, atol=0.05)
+    np.testing.assert_allclose(gains.mean(0), 1, atol=0.01)
 
 
 @both_methods

@@ -25,9 +25,9 @@ from trace_mapping.raster.rasteriser import Sighting
 _SMOOTHING_ANGLE = 0.009  # radians over which depth is averaged, each way
 _SEED_SCALE = 0.65  # a seed's standard deviation, as a share of its cell's side
 _SEED_OPACITY = 0.9
-_COVERED = 0.7  # pixels of lower opacity are seeded
+_COVERED = 0.85  # pixels of lower opacity are seeded
 _IN_FRONT = 0.05  # relative depth by which a surface must lead another to be a different one
-_FINER = 1.5  # how much finer a view must be than the seeds that it replaces
+_FINER = 1.35  # how much finer a view must be than the seeds that it replaces
 
 
 class AdaptiveMethod(Method):
@@ -41,9 +41,9 @@ class AdaptiveMethod(Method):
         seen = self.rasteriser.sighting(keyframe)
         outdated = _seen_through(seen, frame) | self._too_coarse(seen, keyframe)
         visible = (seen.peak > confidence.VISIBLE) & ~outdated
-        self._credit(seen.index[visible], seen.error[visible], keyframe)
+        self._credit(seen.surfels[visible], seen.error[visible], keyframe)
         if outdated.any():
-            self.store.remove(seen.index[outdated])
+            self.store.remove(seen.surfels[outdated])
             shown = self.rasteriser.look(keyframe)
 
         bare = shown.opacity < _COVERED
@@ -51,7 +51,7 @@ class AdaptiveMethod(Method):
         if seed_depth is not None:
             guessed = (depth == 0) & (seed_depth > 0) & bare
             depth, wanted = np.where(guessed, seed_depth, depth), wanted | guessed
-        return keyframe, self._plant(keyframe, frame.color, depth, wanted)
+        return keyframe, self._plant(keyframe, depth, wanted)
 
     def open_horizon(self, new: Sequence[Keyframe]) -> float:
         return self.settings.views_per_keyframe * len(new)
@@ -70,7 +70,7 @@ class AdaptiveMethod(Method):
 
     @property
     def _detail(self) -> float:
-        """The colour error worth finer surfels. It rises as the map fills, to save room for holes."""
+        """The colour error worth finer surfels. It rises as the map fills, to leave room."""
         return self.settings.detail / max(
             1 - (len(self.store) / self.settings.max_surfels) ** 4, 1e-3
         )
@@ -82,30 +82,31 @@ class AdaptiveMethod(Method):
         """(V,) bool: surfels that blur what this nearer view shows sharply."""
         s, camera = self.settings, keyframe.camera
         coarse = (seen.error > self._detail) & (seen.peak > confidence.VISIBLE)
-        coarse &= (
-            np.abs(seen.pixel - (camera.cx, camera.cy)) < (camera.cx - 2, camera.cy - 2)
-        ).all(1)
-        index = seen.index[coarse]
+        index = seen.surfels[coarse]
         surfels = self.store.surfels(index)
         normals = Rotation.from_quat(surfels.rotations, scalar_first=True).apply([0, 0, 1])
         towards = keyframe.pose[:3, 3] - surfels.centres
         cosine = np.abs((normals * towards).sum(1)) / np.linalg.norm(towards, axis=1)
         grain = seen.depth[coarse] / camera.fx / np.sqrt(cosine + 1e-6)
         grain = np.maximum(grain, s.min_seed_spacing / s.seed_pixels)
-        coarse[coarse] = rows.read(self.store.notes, index, rows.GRAIN, 1)[:, 0] > _FINER * grain
+        outdone = rows.read(self.store.notes, index, rows.GRAIN, 1)[:, 0] > _FINER * grain
+        # One that reaches beyond the image would leave a crack there.
+        radius = 2.5 * surfels.scales.max(1, keepdims=True) * camera.fx / seen.depth[coarse, None]
+        pixel, size = seen.pixel[coarse], (camera.width, camera.height)
+        coarse[coarse] = outdone & ((pixel > radius) & (pixel + radius < size)).all(1)
         return coarse
 
-    def _plant(self, keyframe: Keyframe, color: Array, depth: Array, wanted: Array) -> int:
+    def _plant(self, keyframe: Keyframe, depth: Array, wanted: Array) -> int:
         s, c = self.settings, keyframe.camera
         tiling = quadtree.Tiling(
-            *map(float, (c.fx, c.fy, c.cx, c.cy)),
+            *c.intrinsics,
             s.seed_pixels,
             1.5 * s.min_seed_spacing,
             float(s.seed_spacing),
             self._detail,
         )
         inverse = np.divide(1, depth, out=np.zeros(depth.shape, np.float32), where=depth > 0)
-        seeds = quadtree.tile(tiling, np.ascontiguousarray(color, np.uint8), inverse, wanted)
+        seeds = quadtree.tile(tiling, keyframe.rgb(), inverse, wanted)
         seeds = seeds[: self.room]
         if len(seeds):
             notes = np.zeros((len(seeds), rows.NOTES), np.float32)

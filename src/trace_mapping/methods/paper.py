@@ -22,7 +22,7 @@ _MIN_OPACITY, _MAX_SQUARED_ERROR, _MAX_DEPTH_RATIO = 0.5, 0.25, 1.05
 class PaperMethod(Method):
     def seed(self, frame: Frame, seed_depth: Array | None) -> tuple[Keyframe, int]:
         keyframe = Keyframe.of(frame)
-        depth, rays, color = keyframe.metres(), frame.camera.rays(), keyframe.frame().color / 255
+        depth, rays, color = keyframe.metres(), frame.camera.rays(), keyframe.rgb() / 255
         wanted = depth > 0
         if any(kept.uses for kept in self.keyframes):
             seen = self.rasteriser.look(keyframe)
@@ -66,7 +66,7 @@ class PaperMethod(Method):
             seen = self.rasteriser.sighting(keyframe)
             visible, reach = seen.peak > confidence.VISIBLE, self.settings.confidence_range
             confidence.credit(
-                self.store, seen.index[visible], seen.error[visible], keyframe.pose, reach
+                self.store, seen.surfels[visible], seen.error[visible], keyframe.pose, reach
             )
 
     def batch(self) -> list[Keyframe]:

@@ -1,4 +1,4 @@
-"""Seeds that tile a keyframe's uncovered pixels: small on texture and edges, large on plain areas."""
+"""Seeds that tile a keyframe's bare pixels: small on texture and edges, large elsewhere."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ CENTRE, ACROSS, DOWN, COLOR, GRAIN, COLUMNS = 0, 3, 6, 9, 12, 13
 
 _LEVELS = 5
 _FLATNESS = 0.006  # relative depth by which a cell's pixels may leave its plane
-_MIN_COSINE = 0.15  # surfaces seen more obliquely are seeded as if at this angle
+_MIN_COSINE = 0.1  # surfaces seen more obliquely are seeded as if at this angle
 
 
 class Tiling(NamedTuple):
@@ -93,6 +93,8 @@ def _cell(
         return 2
 
     tilt = np.hypot(slope_x * t.fx, slope_y * t.fy) / mean
+    if size > 1 and width * np.sqrt(1 + tilt * tilt) > 3 * t.coarsest:
+        return 2
     flatten = min(1.0, 1 / (_MIN_COSINE * tilt + 1e-9))
     ray, z = ((u - t.cx) / t.fx, (v - t.cy) / t.fy, 1.0), 1 / mean
     for i in range(3):

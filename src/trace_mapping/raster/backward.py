@@ -80,7 +80,7 @@ def _backward_tile(view: View, lists: Lists, tile: int, pixels: Array) -> None:
             color = add(color, scaled(g_color, b.weight))
             normal = add(normal, scaled(g_normal, b.weight))
             weight += b.weight
-        sums = low + high + depth + color + normal + (weight,)  # noqa: RUF005
+        sums = low + high + depth + color + normal + (weight,)
         store(lists.sums, slot_of(lists, entry), totals(sums))
 
 
@@ -109,7 +109,7 @@ def _backward_tiles(
 def backward(
     view: View, lists: Lists, image: Array, target: Target, scores: Array, jobs: Array, desk: Desk
 ) -> None:
-    """After `draw`: each tile's losses into (tiles, SCORES) `scores`, gradients into `lists.sums`."""
+    """After `draw`: losses into (tiles, SCORES) `scores`, and gradients into `lists.sums`."""
     for t in prange(len(desk.pixels)):
         work = desk.pixels[t], desk.halos[t], desk.squares[t]
         _backward_tiles(view, lists, image, target, scores, jobs, work)

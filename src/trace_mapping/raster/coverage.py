@@ -58,7 +58,7 @@ def mark_blocks(lists: Lists, tile: int, x: int, y: int, square: Array) -> None:
             lower = _row_bits(u, top + (8 * pair + 4), (shear, width, taper, tip))
             store(square, pair, upper + 256.0 * lower)
         for lane in range(count):
-            blocks = 0
+            blocks = np.int64(0)
             for pair in range(4):
                 blocks |= np.int64(np.int32(square[pair, lane])) << 16 * pair
             lists.spare[start + lane] = blocks

@@ -95,11 +95,10 @@ class Target(NamedTuple):
     depth: Array  #: (H, W) uint16 in `depth_unit` metres, 0 for none
     depth_unit: float
     gain: Array  #: (3,) float32; the render is multiplied by it
-    color_knee: float
+    color_steepness: float  #: of the colour gradient around zero error; endless for plain L1
     depth_weight: float
     consistency_weight: float
     smoothness_weight: float
-    opacity_weight: float
 
 
 class Rules(NamedTuple):

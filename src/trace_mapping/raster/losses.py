@@ -1,19 +1,22 @@
-"""The training losses over one tile, and their gradients at its pixels.
+"""The four training losses over one tile, and their gradients at its pixels.
 
 Losses are sums here; the caller divides by the number of pixels.
 """
+
+import numpy as np
 
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.algebra import (
+    LOG2_E,
     Lanes,
     Vector,
     add,
     clip,
     cross,
     dot,
-    exp,
+    exp2_unit,
     inverse_length,
     rejected,
     scaled,
@@ -83,29 +86,70 @@ def _depth_normals(view: View, image: Array, x: int, y: int, halo: Array) -> Non
 
 
 @lean_inlined
+def _unevenness(
+    image: Array, target: Target, here: tuple[Vector, Lanes, Lanes], down: int, across: int
+) -> tuple[Lanes, Vector]:
+    """Against one neighbour: the loss, and the gradient at `here` of both pixels' terms.
+
+    `here` is the normal, the depth, and a quarter where depth was measured.
+    """
+    normal, depth, counted = here
+    step = subtract(normal, _vector(image, at.IMAGE_NORMAL, down, across))
+    close = abs(depth - load(image, (at.IMAGE_DEPTH, down, across))) <= at.SMOOTH_DEPTH
+    delta = dot(step, step)  # at most 4, so that 2 ** (exponent / 32) is in exp2_unit's range
+    fade = exp2_unit(delta * (-0.5 / at.SMOOTH_SIGMA**2 * LOG2_E / 32))
+    for _ in range(5):
+        fade *= fade
+    fade = where(close, fade, 0.0)
+    both = counted + where(load(target.depth, (down, across)) > 0.0, 0.25, 0.0)
+    return counted * delta * fade, scaled(step, both * fade * (2.0 - delta * at.SMOOTH_SIGMA**-2))
+
+
+@lean_inlined
 def _smoothness(image: Array, target: Target, down: int, across: int) -> tuple[Lanes, Vector]:
-    """The loss at sixteen pixels, and its gradient at their normals, neighbours' terms included."""
-    normal = _vector(image, at.IMAGE_NORMAL, down, across)
-    depth = load(image, (at.IMAGE_DEPTH, down, across))
-    counted = where(load(target.depth, (down, across)) > 0.0, 0.25, 0.0)
-    loss, gradient = full(0), (full(0), full(0), full(0))
-    for dy, dx in ((0, -1), (0, 1), (-1, 0), (1, 0)):
-        step = subtract(normal, _vector(image, at.IMAGE_NORMAL, down + dy, across + dx))
-        close = (
-            abs(depth - load(image, (at.IMAGE_DEPTH, down + dy, across + dx))) <= at.SMOOTH_DEPTH
-        )
-        delta = dot(step, step)
-        exponent = delta * (-0.5 / at.SMOOTH_SIGMA**2)
-        fade = where(close, exp(exponent), 0.0)
-        both = counted + where(load(target.depth, (down + dy, across + dx)) > 0.0, 0.25, 0.0)
-        loss += counted * delta * fade
-        gradient = add(gradient, scaled(step, 2.0 * both * fade * (1.0 + exponent)))
-    return loss, gradient
+    """The loss at sixteen pixels, and its gradient at their normals."""
+    here = (
+        _vector(image, at.IMAGE_NORMAL, down, across),
+        load(image, (at.IMAGE_DEPTH, down, across)),
+        where(load(target.depth, (down, across)) > 0.0, 0.25, 0.0),
+    )
+    left, to_left = _unevenness(image, target, here, down, across - 1)
+    right, to_right = _unevenness(image, target, here, down, across + 1)
+    above, to_above = _unevenness(image, target, here, down - 1, across)
+    below, to_below = _unevenness(image, target, here, down + 1, across)
+    return left + right + above + below, add(add(to_left, to_right), add(to_above, to_below))
 
 
 @lean_inlined
 def _score(scores: Array, column: int, value: Lanes) -> None:
     store(scores, column, load(scores, column) + value)
+
+
+@lean_inlined
+def _color_loss(
+    image: Array,
+    target: Target,
+    in_image: tuple[int, int],
+    in_tile: tuple[int, int],
+    pixels: Array,
+    scores: Array,
+) -> None:
+    """Score sixteen pixels' colours, and store their gradients and REST."""
+    (down, across), (row, column) = in_image, in_tile
+    opacity = load(image, (at.IMAGE_OPACITY, down, across))
+    rest = l1 = squared = full(0)
+    for i in range(3):
+        color = load(image, (at.IMAGE_RGB + i, down, across))
+        wanted = load(target.color, (i, down, across)) * (1 / 255)
+        error = where(opacity > at.DRAWN, color * target.gain[i] - wanted, 0.0)
+        slope = clip(error * target.color_steepness, -1.0, 1.0) * (target.gain[i] / np.float32(3))
+        store_quads(pixels, row_in_blocks(row, column, i), BLOCK_STRIDE, slope)
+        rest, l1, squared = rest + slope * color, l1 + abs(error), squared + error * error
+        _score(scores, PRODUCT + i, color * wanted)
+        _score(scores, POWER + i, color * color)
+    store_quads(pixels, row_in_blocks(row, column, at.REST), BLOCK_STRIDE, rest)
+    _score(scores, COLOR_L1, l1 * (1 / 3))
+    _score(scores, COLOR_SQUARED, squared * (1 / 3))
 
 
 @lean
@@ -118,28 +162,13 @@ def _losses_at(
             opacity = load(image, (at.IMAGE_OPACITY, down, across))
             drawn = opacity > at.DRAWN
 
-            rest = full(0)
-            for i in range(3):
-                color = load(image, (at.IMAGE_RGB + i, down, across))
-                wanted = load(target.color, (i, down, across)) * (1 / 255)
-                error = where(drawn, color * target.gain[i] - wanted, 0.0)
-                slope = clip(error * (1 / max(target.color_knee, 1e-12)), -1.0, 1.0)
-                slope *= target.gain[i] * (1 / 3)
-                store_quads(pixels, row_in_blocks(row, column, i), BLOCK_STRIDE, slope)
-                rest += slope * color
-                _score(scores, COLOR_L1, abs(error) * (1 / 3))
-                _score(scores, COLOR_SQUARED, error * error * (1 / 3))
-                _score(scores, PRODUCT + i, color * wanted * opacity)
-                _score(scores, POWER + i, color * color)
+            _color_loss(image, target, (down, across), (row, column), pixels, scores)
 
             depth = load(image, (at.IMAGE_DEPTH, down, across))
             measured = load(target.depth, (down, across)) * target.depth_unit
             error = where(measured > 0.0, depth - measured, 0.0)
             _score(scores, DEPTH_L1, abs(error))
             g_depth = _sign(error) * target.depth_weight
-            g_opacity = where(measured > 0.0, (opacity - 1.0) * target.opacity_weight, 0.0)
-            rest += g_opacity * opacity
-            store_quads(pixels, row_in_blocks(row, column, at.REST), BLOCK_STRIDE, rest)
 
             normal = _vector(image, at.IMAGE_NORMAL, down, across)
             g_normal = full(0), full(0), full(0)
@@ -163,7 +192,7 @@ def _losses_at(
             inverse_norm = load(image, (at.INVERSE_NORM, down, across))
             g_normal = scaled(rejected(g_normal, normal), inverse_norm)
             g_depth = where(drawn, g_depth / maximum(opacity, at.DRAWN), 0.0)
-            g_opacity -= g_depth * depth
+            g_opacity = -g_depth * depth
             for i, value in enumerate((g_depth,) + g_normal + (g_opacity,)):  # noqa: RUF005
                 where_to = row_in_blocks(row, column, at.IMAGE_DEPTH + i)
                 store_quads(pixels, where_to, BLOCK_STRIDE, value)

@@ -9,6 +9,7 @@ import numpy as np
 
 from trace_core.arrays import Array
 from trace_core.camera import Camera
+from trace_core.errors import InputError
 from trace_core.snapshot import Rendering
 from trace_mapping.keyframes import Keyframe, inner, padded_shape, tile_shape
 from trace_mapping.raster import backward, binning, culling, forward, losses, tallies, update
@@ -19,12 +20,13 @@ from trace_mapping.settings import SurfelSettings
 from trace_mapping.store import SurfelStore
 
 _PARTS_PER_THREAD = 8
+_MAX_ENTRIES = 50_000_000  # 4 GB of work space
 
 
 class Sighting(NamedTuple):
     """The V surfels that one keyframe shows, counted over its pixels with measured depth."""
 
-    index: Array  #: (V,) into the store
+    surfels: Array  #: (V,) indices into the store
     peak: Array  #: the greatest weight at any pixel
     error: Array  #: the mean colour error of the pixels, by the surfel's weight there
     pixel: Array  #: (V, 2) the centre's column and row
@@ -49,7 +51,7 @@ class CpuRasteriser:
     def __init__(self, store: SurfelStore, settings: SurfelSettings) -> None:
         self._store, self._settings = store, settings
         self._rules = rules_from(settings)
-        self._gap = settings.occlusion_gap or at.ENDLESS
+        self._gap: Any = np.float32(settings.occlusion_gap or at.ENDLESS)
         self._pool: dict[str, Array] = {}
         self._image = np.zeros((0, 0, 0), np.float32)
         self._drawn: tuple[View, Lists]
@@ -88,8 +90,8 @@ class CpuRasteriser:
         s, store = self._settings, self._store
         self.look(keyframe)
         view, lists = self._drawn
-        weights = s.depth_weight, s.consistency_weight, s.smoothness_weight, s.opacity_weight
-        numbers = map(float, (s.color_knee, *weights))
+        weights = s.depth_weight, s.consistency_weight, s.smoothness_weight
+        numbers: Any = np.array([1 / max(s.color_knee, 1e-12), *weights], np.float32)
         target = Target(
             keyframe.color, keyframe.depth, keyframe.depth_unit, keyframe.gain, *numbers
         )
@@ -101,7 +103,7 @@ class CpuRasteriser:
         return scores.sum(0) / (view.width * view.height)
 
     def look(self, keyframe: Keyframe, front_only: bool = False) -> Rendering:
-        """Render a keyframe's view, no deeper than its depth warrants. The next call overwrites it."""
+        """A keyframe's view, no deeper than its depth warrants. The next call overwrites it."""
         view = self._view(keyframe.camera, keyframe.pose, front_only)
         view.reach[:] = np.minimum(keyframe.deepest + self._gap, at.ENDLESS)
         if self._image.shape[1:] != padded_shape(keyframe.camera):
@@ -139,12 +141,12 @@ class CpuRasteriser:
     def _view(self, camera: Camera, pose: Array, front_only: bool = False) -> View:
         return View(
             np.array(pose[:3], np.float32, order="C"),
-            *map(float, (camera.fx, camera.fy, camera.cx, camera.cy)),
+            *camera.intrinsics,
             int(camera.width),
             int(camera.height),
             float(self._settings.near_plane),
             float(self._settings.low_pass),
-            np.float32(self._gap),
+            self._gap,
             front_only,
             np.full(tile_shape(camera), at.ENDLESS, np.float32),
         )
@@ -172,6 +174,11 @@ class CpuRasteriser:
         )
         lists = Lists(*projected, *self._entry_buffers(0))
         entries = binning.project(view, self._store.params, lists, _jobs(), threads)
+        if entries > _MAX_ENTRIES:
+            raise InputError(
+                f"the surfels in this view overlap {entries:,} image tiles, over the limit of "
+                f"{_MAX_ENTRIES:,}. Are their scales in metres? Otherwise render a smaller image."
+            )
         lists = Lists(*projected, *self._entry_buffers(entries))
         binning.fill(view, lists, _jobs(), threads)
         needed = np.zeros_like(view.reach)

@@ -99,11 +99,11 @@ def _comparison(function: Any, sign: str) -> None:
     _operator([function], _mask(_lanes, _lanes), lambda b, x, y: b.fcmp_ordered(sign, x, y))
 
 
-for _name, _instruction in dict(add="fadd", sub="fsub", mul="fmul", truediv="fdiv").items():
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     _binary(_name, _instruction, _lanes, flags=_FLAGS)
 for _name in ("and", "or"):
     _binary(_name, f"{_name}_", _mask)
-for _name, _sign in dict(lt="<", le="<=", gt=">", ge=">=").items():
+for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
     _comparison(getattr(operator, _name), _sign)
 _operator([operator.neg], _lanes(_lanes), lambda b, x: b.fneg(x))
 _operator([operator.invert], _mask(_mask), lambda b, x: b.not_(x))
@@ -235,6 +235,11 @@ def transposed(builder: Any, square: Any) -> Any:
     return cgutils.pack_array(builder, rows)
 
 
+def _intrinsic(typer: Callable[..., Any]) -> Any:
+    """Numba's `intrinsic`, whose callers do not pass the first argument."""
+    return intrinsic(typer)
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """The address of `args[0][args[1]]`."""
     kind, index_kind = signature.args[:2]
@@ -242,7 +247,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         raise TypeError("vector loads and stores need C-contiguous arrays")
     array = context.make_array(kind)(context, builder, args[0])
     if isinstance(index_kind, types.BaseTuple):
-        parts = list(zip(cgutils.unpack_tuple(builder, args[1]), index_kind, strict=True))
+        XX
     else:
         parts = [(args[1], index_kind)]
     index = [context.cast(builder, value, part, types.intp) for value, part in parts]
@@ -268,7 +273,7 @@ def _access(signature: Any, emit: Callable[..., Any]) -> Any:
     return signature, generate
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Sixteen consecutive float32, uint8 or uint16 elements."""
 
@@ -281,7 +286,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     return _access(_lanes(array, index), emit)
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write sixteen consecutive float32 elements."""
     return _access(
@@ -289,7 +294,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     )
 
 
-@intrinsic
+@_intrinsic
 def load_quads(_: Any, array: Any, index: Any, stride: Any) -> Any:
     """Four runs of four float32 elements, `stride` elements apart."""
 
@@ -303,7 +308,7 @@ def load_quads(_: Any, array: Any, index: Any, stride: Any) -> Any:
     return _access(_lanes(array, index, types.intp), emit)
 
 
-@intrinsic
+@_intrinsic
 def store_quads(_: Any, array: Any, index: Any, stride: Any, value: Any) -> Any:
     """The inverse of `load_quads`."""
 
@@ -315,7 +320,7 @@ def store_quads(_: Any, array: Any, index: Any, stride: Any, value: Any) -> Any:
     return _access(types.none(array, index, types.intp, _lanes), emit)
 
 
-@intrinsic
+@_intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Start to bring an element's cache line in."""
 
@@ -326,7 +331,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return _access(types.none(array, index), emit)
 
 
-@intrinsic
+@_intrinsic
 def claim(_: Any, counter: Any, index: Any) -> Any:
     """Atomically add one to an int64 element and return its old value: a thread's next job."""
     return _access(

@@ -125,7 +125,7 @@ def _moment_tiles(view: View, lists: Lists, brightness: Array, jobs: Array, pixe
                 m2 = add(m2, scaled((xx * dx, xx * dy, dx * yy), q2))
                 m3 = add(m3, scaled((yy * dy, xx * xx, xx * xy), q2))
                 m4 = add(m4, scaled((xx * yy, xy * yy, yy * yy), q2))
-            store(lists.sums, slot_of(lists, entry), totals(m0 + m1 + m2 + m3 + m4 + (zero,)))  # noqa: RUF005
+            store(lists.sums, slot_of(lists, entry), totals(m0 + m1 + m2 + m3 + m4 + (zero,)))
 
 
 @shared_parallel_kernel
@@ -153,7 +153,7 @@ def _unit_sums(i: int) -> tuple[Lanes, ...]:
     z = full(0)
     low = load(_UNITS, (i, 0)), load(_UNITS, (i, 1)), load(_UNITS, (i, 2))
     high = load(_UNITS, (i, 3)), load(_UNITS, (i, 4)), load(_UNITS, (i, 5))
-    return low + high + (z, z, z, z, z, z, z, z, z, z)  # noqa: RUF005
+    return low + high + (z, z, z, z, z, z, z, z, z, z)
 
 
 @shared_kernel

@@ -29,10 +29,9 @@ def training_loss(
         + s.depth_weight * depth_l1
         + s.consistency_weight * consistency
         + s.smoothness_weight * smoothness
-        + s.opacity_weight * (0.5 * (1 - image.opacity) ** 2 * measured).mean()
     )
     means = [error.abs().mean(), depth_l1, consistency, smoothness, error.square().mean()]
-    product = (image.color * color * image.opacity[..., None]).mean((0, 1))
+    product = (image.color * color).mean((0, 1))
     return loss, torch.cat(
         [torch.stack(means), product, image.color.square().mean((0, 1))]
     ).detach()
