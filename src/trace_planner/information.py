@@ -29,7 +29,7 @@ def frontier(voxels: Array) -> Array:
 
 
 def raw_information(snapshot: MapSnapshot) -> Array:
-    """phi_raw, float32: unexplored, frontier, unbuilt and unconfident voxels, weighted and added."""
+    """phi_raw: unexplored, frontier, unbuilt and unconfident voxels, weighted and added."""
     voxels, surfels = snapshot.voxels, snapshot.surfels
     built = surfels.number > 0
     well_built = (surfels.number >= _WELL_BUILT_SURFELS) & (

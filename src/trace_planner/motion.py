@@ -39,9 +39,11 @@ class Motion:
         pace: (D,) seconds of travel per unit of each coordinate; 0 for one that only aims.
         wander: (C,) how far, in shares of `speeds`, a start may stray from its route.
         angles: the coordinates of the state that are angles.
+        pieces: straight pieces to a step in a plan; more than one where steps are curved.
     """
 
     angles = slice(None)
+    pieces = 1
 
     def __init__(self, robot: Robot) -> None:
         self.robot = robot
@@ -87,10 +89,12 @@ class Motion:
         """Where (B, K, C) steps lead from a (D,) state, with `stride` states to each step."""
         return Rollout(self.robot, self._states(state, steps, stride), stride)
 
-    def plan(self, state: Array, steps: Tensor, costs: dict[str, float]) -> Plan:
-        """(K, C) steps from a (D,) state as a plan, with a view at every waypoint."""
-        states = self._states(torch.tensor(state), steps[None].double(), 1)[0].numpy()
-        return Plan(np.vstack([state, self.within_limits(states[1:])]), costs=costs)
+    def plan(self, state: Array, steps: Tensor, costs: dict[str, float], views: int = 1) -> Plan:
+        """(K, C) steps from a (D,) state as a plan, with `views` keyframes along each step."""
+        between = math.ceil(self.pieces / views)
+        states = self._states(torch.tensor(state), steps[None].double(), views * between)[0]
+        waypoints = np.vstack([state, self.within_limits(states[1:].numpy())])
+        return Plan(waypoints, np.arange(len(waypoints)) % between == 0, costs)
 
     def _states(self, state: Tensor, steps: Tensor, stride: int) -> Tensor:
         if stride > 1:
@@ -134,7 +138,7 @@ class Walking(Motion):
     """The Go2: steps forward and in yaw. It walks along arcs, and turns on the spot."""
 
     angles = slice(2, 3)
-    _ARC_PIECES = 6
+    pieces = 6
 
     def __init__(self, robot: Robot) -> None:
         super().__init__(robot)
@@ -154,11 +158,6 @@ class Walking(Motion):
 
     def roadmap(self) -> Roadmap:
         return WalkingLattice(self.robot, self.pace)
-
-    def plan(self, state: Array, steps: Tensor, costs: dict[str, float]) -> Plan:
-        """The arcs in short pieces, so that the body faces the way that it walks."""
-        states = self._states(torch.tensor(state), steps[None].double(), self._ARC_PIECES)[0]
-        return Plan(states.numpy(), np.arange(len(states)) % self._ARC_PIECES == 0, costs)
 
 
 #: The model of each kind of robot, and of its subclasses.

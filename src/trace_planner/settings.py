@@ -49,9 +49,12 @@ class PaperSettings(Group):
 class TraceSettings(Group):
     """`trace`, the default planner."""
 
-    waypoints: int = Field(10, ge=2, le=50, description="Waypoints, and so views, in a horizon.")
+    waypoints: int = Field(10, ge=2, le=50, description="Waypoints in a horizon.")
     step_seconds: float = Field(
         0.45, gt=0, le=10, description="Seconds of motion at full speed between waypoints."
+    )
+    views_per_step: int = Field(
+        2, ge=1, le=10, description="Keyframes on the way to each waypoint, its own included."
     )
     starts: int = Field(6, ge=1, le=64, description="Trajectories optimised in one batch.")
     iterations: int = Field(24, ge=0, le=1000, description="Adam iterations per horizon.")

@@ -28,9 +28,10 @@ _NEVER = 255
 _CLOSEST = 0.14  #: a view from nearer is no better
 _DEEP = 0.4  #: unknown space of this depth is worth the most
 _HOLE_RANGE = 2.5  #: the gain of filling a hole falls with range, towards nothing at this one
-_TRUSTED = 0.9  #: a target beyond this is not counted on
+_TRUSTED = 1.05  #: how far a target may lie; the range is a depth, so slanted rays go farther
 
-_WIDEST_PIXEL = 0.55  #: in cells, with which a frame is expected to show a cell empty
+#: A frame is expected to show a cell empty only with pixels narrower than this share of it.
+_WIDEST_PIXEL = 0.58
 _DEEP_WORTH = 3.0  #: of unknown space that may hide a room, where a hole's worth is 1
 _DOUBT_WORTH = 0.05  #: of a surface without confidence, as a share of `refinement`
 _UNFOCUSED = 0.02  #: what is left of the worth outside the robot's focus
@@ -84,10 +85,8 @@ class Demand:
     def credit(self, space: Space, keyframes: Array) -> None:
         """Record what keyframes at (N, 4, 4) poses saw of the space as it is now."""
         camera, grid = self.camera, space.grid
-        # One ray to a cell, at two thirds of the range.
-        size = (
-            math.ceil(1.33 * side * camera.far / grid.cell.min()) for side in camera.half_extent
-        )
+        # One ray to a cell, at half the range. Farther off, overlapping views fill the gaps.
+        size = (math.ceil(side * camera.far / grid.cell.min()) for side in camera.half_extent)
         pixels = camera.resized(*(min(side, 128) for side in size)).rays().reshape(-1, 3)
         lengths = np.linalg.norm(pixels.astype(np.float64), axis=1, keepdims=True)
         bounds = lengths * (camera.near, camera.far)
@@ -192,9 +191,7 @@ class Demand:
 
         worth = np.choose(kinds, [1 + (_DEEP_WORTH - 1) * np.minimum(depth, 1), 1, sharper, hiding])
         useless = np.where(kinds == COARSE, ranges + self.closest / 2, _HOLE_RANGE * far)
-        failures = _lookup(self._failures, snapshot.grid.index(points))[
-            np.arange(len(kinds)), kinds
-        ]
+        failures = np.choose(kinds, _lookup(self._failures, snapshot.grid.index(points)).T)
         worth *= np.append(_DISCOUNT ** np.arange(_MAX_FAILURES), 0)[failures]
         worth[~self._robot.focus(snapshot.grid.box).contains(points)] *= _UNFOCUSED
         return Targets(points, normals, kinds, worth, useless)

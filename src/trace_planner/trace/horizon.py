@@ -35,7 +35,7 @@ _REPULSION, _ROUGHNESS, _CLEARANCE, _LIMITS = 0.1, 0.1, 0.5, 2.0
 
 
 class Horizon:
-    """The cost of going towards the goals of an outlook. Controls are shares of the longest step."""
+    """The cost of going to the goals of an outlook. Controls are shares of the longest step."""
 
     def __init__(
         self,
@@ -70,7 +70,12 @@ class Horizon:
             self._look_from(objective.roll_out(shares).position.numpy())
         costs = objective.costs(shares)
         return [
-            motion.plan(state, steps, {name: float(cost[n]) for name, cost in costs.items()})
+            motion.plan(
+                state,
+                steps,
+                {name: float(cost[n]) for name, cost in costs.items()},
+                settings.views_per_step,
+            )
             for n, steps in enumerate(self._steps(shares))
         ]
 

@@ -105,7 +105,7 @@ class TracePlanner:
     def _follow(self, route: Route, costs: dict[str, float]) -> Plan:
         """A horizon's length of the route itself, for a passage too tight for the optimiser."""
         kept = route.times <= self._settings.horizon_seconds
-        steps = route.times[kept] // self._settings.step_seconds
+        steps = route.times[kept] * self._settings.views_per_step // self._settings.step_seconds
         return Plan(route.states[kept], np.diff(steps, prepend=0) > 0, costs)
 
     def _safe_part(self, field: DistanceField, plan: Plan) -> Plan:

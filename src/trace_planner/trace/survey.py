@@ -81,7 +81,7 @@ class Survey:
         self._goal = state["goal"]
 
     def _sites(self, reach: Reach, rng: np.random.Generator) -> tuple[Array, Array]:
-        """(N,) random nodes near and far and the one at the last goal, with factors on their gains."""
+        """(N,) random nodes near and far and the last goal's, with factors on their gains."""
         reachable = np.flatnonzero(np.isfinite(reach.seconds))
         near = reach.seconds[reachable] <= _NEAR * self._settings.horizon_seconds
         pools = (reachable[near], _NEAR_SITES), (reachable[~near], _FAR_SITES)

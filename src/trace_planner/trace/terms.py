@@ -17,12 +17,11 @@ from trace_planner.trace.rays import MIN_COSINE
 
 #: Steepens a target's cosine so that it reaches zero at 45 degrees.
 _NARROWING = 2.4
-_FADING = 1
 
 
 def fading(horizons: Any) -> Any:
     """What is left of the worth of information that lies so many horizons of travel away."""
-    return (1 + horizons) ** -_FADING
+    return 1 / (1 + horizons)
 
 
 class Coverage(Term):
@@ -43,6 +42,7 @@ class Coverage(Term):
         self._origin = tensor(targets.points.mean(0))
         points, normals = tensor(targets.points) - self._origin, tensor(targets.normals)
         self._points = points.T.contiguous()
+        # cosine = direction . normal + offset, which is 1 all round a target without a normal.
         narrowing = tensor(np.where(targets.kinds == ASKANCE, _NARROWING, 0))
         normals = normals * (1 + narrowing[:, None])
         self._normals = normals.T.contiguous()
@@ -62,8 +62,7 @@ class Coverage(Term):
         return (left - 1) @ self._worth
 
     def shares(self, position: Tensor, rotation: Tensor) -> Tensor:
-        """(B, K, T) the share of each target's worth that each camera pose alone would gain, if
-        nothing were in the way."""
+        """(..., T) the share of each target that each pose would gain, if nothing hid it."""
         position = position - self._origin
         squares = position.square().sum(-1, keepdim=True) - 2 * position @ self._points
         nearness = ((squares + self._squares).relu() + 1e-4).rsqrt()

@@ -1,0 +1,209 @@
+"""The default planner's rays, demand, cost terms and roadmaps."""
+
+import math
+
+import numpy as np
+import pytest
+from planner.planner_maps import CAMERA, DOG, FLYER, fill, snapshot_of, two_rooms
+
+from trace_core import poses
+from trace_core.grid import Box
+from trace_core.space import FREE, OCCUPIED, UNKNOWN
+from trace_planner.fields import tensor
+from trace_planner.motion import motion_of
+from trace_planner.optimiser import Rollout
+from trace_planner.roadmaps.base import passes
+from trace_planner.settings import TraceSettings
+from trace_planner.trace import rays
+from trace_planner.trace.demand import ASKANCE, COARSE, UNBUILT, UNEXPLORED, Demand, Targets
+from trace_planner.trace.terms import Coverage, Geodesic, Roughness
+
+EAST, WEST = (1.0, 0.0, 0.0), (-1.0, 0.0, 0.0)
+
+
+def demand_of(snapshot, **settings):
+    demand = Demand(TraceSettings(**{"new_sides": 0} | settings), FLYER, CAMERA)
+    demand.begin(snapshot)
+    return demand
+
+
+def probe(demand, snapshot, origin, direction):
+    return demand.probe(snapshot, np.array([origin], float), np.array([[direction]]))[0]
+
+
+def rollout(*waypoints):
+    return Rollout(FLYER, tensor(np.array([[(0, 0, 0, 0, 0), *waypoints]])), 1)
+
+
+def coverage(point, *waypoints, normal=(0, 0, 0), useless=1e4, depletion=0.9, visible=1):
+    columns = ([point], [normal], [UNBUILT], [2.0], [useless])
+    term = Coverage(Targets(*map(np.array, columns)), CAMERA.half_extent, 0.5, depletion)
+    term.softness, term.visible = 0.005, term.visible * visible
+    return float(term(rollout(*waypoints)))
+
+
+def test_marching_agrees_with_dense_sampling():
+    rng = np.random.default_rng(0)
+    kinds = np.uint8([FREE, UNKNOWN, OCCUPIED])
+    cells = rng.choice(kinds, (12, 9, 7), p=(0.85, 0.1, 0.05))
+    origins, directions = rng.uniform(1, 6, (40, 3)), rng.normal(size=(40, 1, 3))
+    directions[:4, 0, 1] = 0
+    found = rays.cast(cells, origins, directions, np.full((40, 1), 5.0), np.inf)[:, 0]
+    metres = np.arange(0, 5, 1e-3)
+    for origin, (direction,), result in zip(origins, directions, found, strict=True):
+        index = np.floor(origin + metres[:, None] * direction).astype(int)
+        met = cells[tuple(index[((index >= 0) & (index < cells.shape)).all(1)].T)]
+        first, solid = (
+            metres[mask.argmax()] if mask.any() else np.inf
+            for mask in (met != FREE, met == OCCUPIED)
+        )
+        hidden = 1e-3 * (met[metres[: len(met)] < solid] == UNKNOWN).sum()
+        assert result == pytest.approx([first, solid, hidden], abs=5e-3)
+
+
+def test_a_keyframe_credits_only_the_side_of_a_board_that_it_saw():
+    space = two_rooms()
+    fill(space, (1.5, 1, 0.5), (1.55, 2, 1.5), OCCUPIED)
+    snapshot = snapshot_of(space, built=False)
+    demand = demand_of(snapshot)
+    assert probe(demand, snapshot, (0.5, 1.5, 1), EAST).kinds == UNBUILT
+    demand.credit(space, poses.look_at([(0.5, 1.5, 1)], (2, 1.5, 1)))
+    front = probe(demand, snapshot, (0.5, 1.5, 1), EAST)
+    assert front.kinds == COARSE
+    assert front.normals[0] == pytest.approx(WEST)
+    assert probe(demand, snapshot, (2.5, 1.5, 1), WEST).kinds == UNBUILT
+    assert probe(demand, snapshot, (2.0, 1.5, 1), EAST).kinds == UNBUILT, "in the board's shadow"
+
+
+def test_worth_ranks_deep_unknown_then_holes_then_surfaces_seen_from_far():
+    def worth(space, **snapshot):
+        snapshot = snapshot_of(space, **snapshot)
+        return probe(demand_of(snapshot), snapshot, (1.6, 2, 1), EAST).worth[0]
+
+    unknown = two_rooms()
+    fill(unknown, (2.5, 0, 0), (6, 3, 2), UNKNOWN)
+    far, near = (worth(two_rooms(), seen_from=metres) for metres in (4, 1))
+    assert worth(unknown) > worth(two_rooms(), built=False) > far > near > 0
+    assert worth(two_rooms(), seen_from=0.5) == 0
+
+
+def test_a_surface_is_worth_a_look_from_a_new_side_only():
+    snapshot = snapshot_of(two_rooms())
+    demand = demand_of(snapshot, new_sides=0.1)
+    demand.credit(snapshot.space, poses.look_at([(2.4, 2, 1)], (3, 2, 1)))
+    assert probe(demand, snapshot, (2.4, 2, 1), EAST).worth == 0
+    aslant = probe(demand, snapshot, (2.35, 1.2, 1), (0.6, 0.8, 0))
+    assert (aslant.kinds, aslant.worth) == (ASKANCE, pytest.approx(0.1))
+
+    term = Coverage(aslant, CAMERA.half_extent, 0.5, 0.9)
+    views = poses.look_at([(2.35, 1.2, 1), (2.4, 2, 1)], aslant.points[0])
+    shares = term.shares(tensor(views[:, :3, 3]), tensor(views[:, :3, :3]))
+    assert shares.ravel() == pytest.approx([0.96, 0], abs=0.02)
+
+
+def test_training_error_raises_the_worth_of_a_surface():
+    snapshot = snapshot_of(two_rooms(), seen_from=3)
+    snapshot.surfels.error[:], snapshot.surfels.error[0] = 0.03, 0.06
+    found, _ = demand_of(snapshot).probe(
+        snapshot, np.array([[1.5, 2, 1]]), np.array([[WEST, EAST]])
+    )
+    assert found.worth[0] == pytest.approx(2 * found.worth[1])
+
+
+@pytest.mark.parametrize("give_up", [True, False])
+def test_what_is_looked_at_and_stays_is_given_up(give_up):
+    space = two_rooms()
+    fill(space, (2, 1.5, 0.5), (2.5, 2.5, 1.5), UNKNOWN)
+    snapshot = snapshot_of(space)
+    demand, worths = demand_of(snapshot, give_up=give_up), []
+    for _ in range(8):
+        target = probe(demand, snapshot, (1, 2.1, 1), EAST)
+        assert target.kinds == UNEXPLORED
+        worths.append(target.worth[0])
+        demand.review(snapshot, target)
+    assert worths[0] > 0
+    assert worths[-1] == (0 if give_up else worths[0])
+
+
+def test_sight_lines_pass_the_door_and_not_the_wall():
+    snapshot = snapshot_of(two_rooms(), built=False)
+    target = probe(demand_of(snapshot), snapshot, (5, 0.8, 1), EAST)
+    origins = np.array([(2, 0.8, 1), (2, 2.5, 1), (0.5, 0.8, 1)])
+    for occlusion, expected in ((True, [1, 0, 0]), (False, [1, 1, 0])):
+        visible = demand_of(snapshot, occlusion=occlusion).visibility(
+            snapshot.space, origins, target
+        )
+        assert visible.ravel().tolist() == expected
+
+
+def test_coverage_counts_the_whole_frustum_and_nothing_else():
+    ahead = (0, 0, 0, 0, 0)
+    assert coverage((2, 1, -1), ahead) == pytest.approx(-1.8, abs=0.01)
+    for outside in ((2, 1.3, 0), (2, 0, -1.3), (-2, 0, 0)):
+        assert coverage(outside, ahead) == pytest.approx(0, abs=0.01)
+    assert coverage((2, 0, 0), ahead, visible=0) == 0
+
+
+def test_coverage_is_depleted_by_every_other_view():
+    views = [(0, 0, 0, 0, 0)] * 3
+    assert coverage((2, 0, 0), *views, depletion=0.5) == pytest.approx(-2 * 7 / 8, abs=0.01)
+    assert coverage((2, 0, 0), *views, depletion=0) == pytest.approx(-6, abs=0.01)
+
+
+def test_coverage_prefers_near_and_frontal_views():
+    def gain(x, normal):
+        return -coverage((3, 0, 0), (x, 0, 0, 0, 0), normal=normal, useless=2.5, depletion=0) / 2
+
+    assert [gain(x, WEST) for x in (0, 1.5, 2.6)] == pytest.approx([0, 0.5, 1], abs=1e-3)
+    assert gain(2, (-0.25, math.sqrt(15) / 4, 0)) == pytest.approx(0.25, abs=1e-3)
+    assert gain(2, EAST) == 0
+
+
+def test_geodesic_pull_fades_with_the_time_still_to_go():
+    def pull(x, left):
+        marks, pace = np.array([[3, 0, 0, 0, 0]]), np.array([1, 1, 1, 0, 0])
+        return float(
+            Geodesic(np.ones(1), marks, np.array([left]), pace, 4)(rollout((x, 0, 0, 2, 1)))
+        )
+
+    assert [pull(3, 4), pull(1, 10), pull(2, -1.5)] == pytest.approx([-0.5, -0.25, -1])
+
+
+def test_roughness_charges_corners_only():
+    term = Roughness(np.array([2, 2, 2, 0, 0]))
+    assert float(term(rollout((1, 0, 0, 1, 0), (2, 0, 0, 0, 0)))) == 0
+    assert float(term(rollout((1, 0, 0, 0, 0), (1, 1, 0, 0, 0)))) == pytest.approx(8)
+
+
+@pytest.mark.parametrize("door", [True, False])
+@pytest.mark.parametrize(("robot", "state"), [(FLYER, (2, 2.4, 1, 7, 0)), (DOG, (2, 2.4, 7))])
+def test_routes_go_round_by_the_door(robot, state, door):
+    space, state = two_rooms(door), np.array(state, float)
+    field = robot.distance_field(space, space.grid.box)
+    reach = motion_of(robot).roadmap().search(space, field, state, np.random.default_rng(0))
+    beyond = np.linalg.norm(reach.states[:, :2] - (4, 2.4), axis=1) < 0.2
+    assert beyond.any()
+    assert np.isfinite(reach.seconds[beyond]).any() == door
+    if door:
+        route = reach.route(np.flatnonzero(beyond)[reach.seconds[beyond].argmin()])
+        assert (route[0] == state).all()
+        assert robot.margins(space, route).min() > 0
+        assert 3.2 < np.linalg.norm(np.diff(route[:, :2], axis=0), axis=1).sum() < 4.8
+        assert np.abs(np.diff(route, axis=0)).max() < 0.8
+
+
+def test_a_lattice_measured_piece_by_piece_equals_one_measured_whole():
+    space, state, rng = two_rooms(door=False), np.array([2, 1, 1, 0, 0.0]), np.random.default_rng(0)
+    kept, fresh = (motion_of(FLYER).roadmap() for _ in range(2))
+    near = Box((1, 0, 0), (4, 3, 2))
+    kept.search(space, space.distances(near), state, rng)
+    fill(space, (2.9, 0.4, 0.05), (3.1, 1.2, 1.9), FREE)
+    reaches = [
+        roadmap.search(space, space.distances(near), state, rng) for roadmap in (kept, fresh)
+    ]
+    assert reaches[0].seconds == pytest.approx(reaches[1].seconds)
+    assert np.isfinite(reaches[0].seconds).all()
+
+
+def test_a_robot_inside_its_clearance_may_leave_but_not_return():
+    assert passes(np.array([-0.05, -0.03, -0.04, 0.1, 0.01, -0.01])).tolist() == [1, 0, 1, 1, 0]
