@@ -64,14 +64,13 @@ def bench(
 
     pending = sweep.prepare(out, jobs, keep_maps)
     options.say(f"{design.note} {len(pending)} of {len(jobs)} runs to do.".strip())
-    try:
-        with sweep.connect(scheduler, workers, threads, len(pending)) as client:
-            for done, (job, error) in enumerate(
-                sweep.run(client, pending, out, threads, keep_maps)
-            ):
-                options.say(f"{done + 1}/{len(pending)} {job}: {error or 'done'}")
-    finally:
-        failures = write_outputs(out, design, jobs)
+    with sweep.connect(scheduler, workers, threads, len(pending)) as client:
+        endings = sweep.run(client, pending, out, threads, keep_maps)
+        try:
+            for count, (job, error) in enumerate(endings, 1):
+                options.say(f"{count}/{len(pending)} {job}: {error or 'done'}")
+        finally:
+            failures = write_outputs(out, design, jobs)
     options.say(f"Results are in {out.absolute()}: open report.html or summary.md.")
     if failures:
         raise MissionFault(f"{failures} of {len(jobs)} runs failed. The same command retries them.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -41,15 +42,15 @@ def write_image(chart: Chart, path: Path) -> None:
     axes.set_ylabel(chart.y_label)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="#e8ecf0")
-    handles = []
+    handles: list[Any] = []
     for index, series in enumerate(chart.series):
         color = color_of(series)
         if chart.kind == "points":
             places = np.arange(len(series.x))
             axes.set_xticks(places, map(_printable, series.x))
             axes.set_xlim(-0.5, len(places) - 0.5)
-            places = places + 0.7 * ((index + 0.5) / len(chart.series) - 0.5)
-            handles.append(axes.errorbar(places, series.y, series.spread, fmt="o", color=color))
+            beside = places + 0.7 * ((index + 0.5) / len(chart.series) - 0.5)
+            handles.append(axes.errorbar(beside, series.y, series.spread, fmt="o", color=color))
             continue
         handles += axes.plot(series.x, series.y, color=color)
         if series.spread is not None:

@@ -56,6 +56,7 @@ def connect(
     """A client of the scheduler, or of local processes that listen on loopback only."""
     if scheduler and workers:
         raise InputError("--workers counts local processes, so it cannot go with --scheduler")
+    logging.getLogger("distributed").setLevel(logging.ERROR)
     with ExitStack() as stack:
         if scheduler:
             try:

@@ -51,6 +51,7 @@ def plot(chart: Chart) -> Figure:
     if chart.kind == "points":
         layout |= {"scattermode": "group", "scattergap": 0.35}
         layout["xaxis"]["type"] = "category"
+        layout["yaxis"]["range"] = _range(chart.series)  # Grouped points would start from zero.
     return figure([trace for line in chart.series for trace in _traces(chart, line)], layout)
 
 
@@ -75,6 +76,15 @@ def packed(values: Array | Sequence[float], dtype: str = "f4") -> dict[str, str]
     array = np.ascontiguousarray(values, f"<{dtype}")
     shape = ",".join(map(str, array.shape))
     return {"dtype": dtype, "shape": shape, "bdata": base64.b64encode(array.tobytes()).decode()}
+
+
+def _range(series: list[Series]) -> list[float]:
+    """From a little below the lowest point or bar to a little above the highest."""
+    reaches = [(np.asarray(s.y), 0 if s.spread is None else np.asarray(s.spread)) for s in series]
+    ends = np.concatenate([y + side * spread for y, spread in reaches for side in (-1, 1)])
+    low, high = float(np.nanmin(ends)), float(np.nanmax(ends))
+    margin = 0.1 * (high - low or 1)
+    return [low - margin, high + margin]
 
 
 def _traces(chart: Chart, series: Series) -> list[dict[str, Any]]:

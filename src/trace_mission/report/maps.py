@@ -31,7 +31,7 @@ def read_preview(path: Path) -> Mesh | None:
     if not path.is_file():
         return None
     with o3d.utility.VerbosityContextManager(o3d.utility.VerbosityLevel.Error):
-        mesh = o3d.io.read_triangle_mesh(str(path))
+        mesh = o3d.io.read_triangle_mesh(path)
     if not mesh.has_triangles() or not mesh.has_vertex_colors():
         return None
     cell = np.sqrt(mesh.get_surface_area() / _MOST_VERTICES)

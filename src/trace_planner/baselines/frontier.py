@@ -21,7 +21,8 @@ class FrontierPlanner(GoalPlanner):
         snapshot, viewpoints, settings = situation.snapshot, situation.viewpoints, self._settings
         grid = snapshot.grid
         cells, normals = regions.frontiers(snapshot, situation.focus)
-        flat, centres = np.ravel_multi_index(cells.T, grid.shape), grid.centres(cells)
+        flat = np.asarray(np.ravel_multi_index(cells.T, grid.shape))
+        centres = grid.centres(cells)
         # A frontier touches unknown space, so the camera stops just short of it.
         places = KDTree(viewpoints.positions).query(centres + settings.nearest * normals)[1]
         positions = viewpoints.positions[places]
