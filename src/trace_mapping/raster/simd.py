@@ -247,7 +247,8 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         raise TypeError("vector loads and stores need C-contiguous arrays")
     array = context.make_array(kind)(context, builder, args[0])
     if isinstance(index_kind, types.BaseTuple):
-        XX
+        kinds: Any = index_kind
+        parts = list(zip(cgutils.unpack_tuple(builder, args[1]), kinds, strict=True))
     else:
         parts = [(args[1], index_kind)]
     index = [context.cast(builder, value, part, types.intp) for value, part in parts]
