@@ -15,6 +15,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -31,7 +32,7 @@ from trace_core.ros.states import StateWriter
 from trace_mission.config import load_settings
 from trace_mission.robots import make_robot
 from trace_mission.scoring import opened_world
-from trace_sim_bridge.ros.camera import OPTICAL_FRAME, CameraTopics
+from trace_sim_bridge.ros.camera import CameraTopics
 
 CLI = [sys.executable, "-m", "trace_mission"]
 SHORT = ["horizons:=2", "evaluation.views:=0", "mission.clock:=modelled", "mission.view_seconds:=1"]
@@ -146,15 +147,10 @@ def ingest(options, folder, observer):
         named("silent topic", f"{depth} has been silent", lambda: time.sleep(0.01))
         seconds_until(lambda: False, 1, tick)
         named("clock jumps back", "jumped back", lambda: tick(-10 * messages.NANOSECONDS))
-        lossy = observer.create_publisher(Image, depth, qos_profile_sensor_data)
+        observer.create_publisher(Image, depth, qos_profile_sensor_data)
         named("mismatched QoS", "QoS", tick)
-
-        def unaligned():
-            head = messages.header(time.time_ns() + messages.NANOSECONDS, OPTICAL_FRAME)
-            lossy.publish(messages.image_message(head, np.ones((24, 32), np.uint16)))
-            seconds_until(lambda: False, 0.1, lambda: tick(messages.NANOSECONDS))
-
-        named("unaligned depth", "align_depth.enable", unaligned)
+        frames[:] = [replace(frame, depth=frame.depth[::2, ::2]) for frame in frames]
+        named("unaligned depth", "align_depth.enable", tick)
 
 
 def kill(options, folder, observer):

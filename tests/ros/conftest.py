@@ -46,6 +46,7 @@ class Graph:
         self.node = rclpy.create_node("test")
         self._executor = executor
         self._nodes = []
+        self.stack = None  #: the launch whose early end makes waiting pointless
         self.add(self.node)
         self._reports = self.hear(DiagnosticArray, "/diagnostics")
 
@@ -64,6 +65,7 @@ class Graph:
         deadline = time.monotonic() + seconds
         while not (found := probe()):
             assert time.monotonic() < deadline, f"waited in vain; diagnostics say {self.said()}"
+            assert self.stack is None or self.stack.process.poll() is None, self.stack.log
             each()
             time.sleep(0.05)
         return found

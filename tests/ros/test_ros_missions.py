@@ -34,7 +34,7 @@ def test_the_nodes_make_the_run_folder_and_the_map_of_run(graph, launch, tmp_pat
     }
     odometry = graph.hear(Odometry, "/odom")
     trajectories = graph.hear(MultiDOFJointTrajectory, topics.TRAJECTORY)
-    stack = launch("sim", "horizons:=1", "autostart:=false", "evaluation.views:=6")
+    stack = graph.stack = launch("sim", "horizons:=1", "autostart:=false", "evaluation.views:=6")
 
     graph.until(lambda: graph.figure("mission", "phase") == "ready" and odometry)
     assert not graph.call("/trace/save").success
@@ -55,7 +55,7 @@ def test_the_nodes_make_the_run_folder_and_the_map_of_run(graph, launch, tmp_pat
 
 
 def test_the_map_outlives_a_killed_mission_node_and_the_run_resumes(graph, launch):
-    first = launch("sim", "horizons:=1000", "mission.checkpoint_interval:=1")
+    first = graph.stack = launch("sim", "horizons:=1000", "mission.checkpoint_interval:=1")
     graph.until((first.out / "checkpoint" / "manifest.json").exists)
     first.node("mission").kill()
     first.ends_with(1)
@@ -64,7 +64,7 @@ def test_the_map_outlives_a_killed_mission_node_and_the_run_resumes(graph, launc
     assert not (first.out / "metrics.json").exists()
 
     heard = graph.hear(Odometry, "/odom")
-    second = launch("sim", "resume:=true")
+    second = graph.stack = launch("sim", "resume:=true")
     graph.until(lambda: len({messages.stamp_of(message.header) for message in heard}) > 5)
     assert graph.call("/trace/save").success
     assert second.metrics["stop_reason"] == "running"

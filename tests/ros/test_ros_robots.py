@@ -17,8 +17,9 @@ from trace_mission.evaluation.motion import score_motion
 from trace_mission.robots import make_robot
 from trace_mission.scoring import opened_world
 
-#: The robots move in real time, so training is left to the ends of the horizons.
-SHORT = "horizons:=1", "surfels.train_while_moving:=false"
+#: The robots move in real time, so training is left to the ends of the horizons, and a
+#: busy machine may be late with its heartbeats.
+SHORT = "horizons:=1", "surfels.train_while_moving:=false", "ros.hold_after:=2"
 
 
 def assert_mapped_safely(stack, tolerance):
@@ -48,7 +49,7 @@ def test_go2_pauses_while_a_node_is_silent_and_completes_its_mission(graph, laun
         turns = np.array([messages.pose_of(message) for message in odometry[-10:]])
         return poses.steps(turns)[1].sum() if len(turns) > 1 else 0.0
 
-    stack = launch("sim", "robot:=go2", "ros.lost_after:=120", *SHORT)
+    stack = graph.stack = launch("sim", "robot:=go2", "ros.lost_after:=120", *SHORT)
     graph.until(lambda: turned() > 0.08)
     stack.node("planner").suspend()
     graph.until(lambda: "planner sends no heartbeat" in graph.said("mission"))

@@ -4,7 +4,6 @@ Imports stand where they are needed, so that a process loads only its own librar
 """
 
 import math
-import os
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -24,13 +23,13 @@ from trace_mission.robots import make_robot
 from trace_mission.ros.description import Launch
 from trace_mission.ros.mission import MissionNode
 from trace_mission.run_folder import RunFolder
+from trace_mission.runtime import set_threads
 from trace_robots.gate import Gate
 
 #: Parameters that every ROS node has.
 ROS_OWN = ("use_sim_time", "start_type_description_service")
 
 _TIMEOUTS = ("frame_timeout", "state_timeout", "progress_timeout", "connect_timeout")
-_BACKGROUND = 10  #: niceness of training while a robot moves in real time
 
 
 def build(
@@ -127,10 +126,11 @@ def _splat_mapper(post: Post, launch: Launch, _: ExitStack) -> Worker:
     from trace_mapping.surfel_map import SurfelMap
 
     settings, save = launch.settings, RunFolder(launch.out).save_map
+    if launch.live:
+        # Training goes on while the robot moves, and must leave a core to the gate's frames.
+        set_threads(max(set_threads() - 1, 1))
     surfels = SurfelMap(settings.surfels, settings.mission.seed)
     warm_up_surfels(settings.surfels.method)
-    if launch.mode in ("go2", "fr3"):
-        os.nice(_BACKGROUND)
     return SplatMapper(post, settings.camera, surfels, save)
 
 
