@@ -13,6 +13,8 @@ from trace_core.poses import invert, transform
 from trace_core.space import FREE, OCCUPIED, UNKNOWN
 
 EVIDENCE, FADING, MAX_LOG_ODDS = 2.8, 0.1, 4.5
+#: Within this many cells of the camera, depth noise of 1% stays under half a cell.
+_TRUSTED_CELLS = 40
 
 
 class Sight(NamedTuple):
@@ -48,8 +50,9 @@ def sight_of(frame: Frame, grid: Grid, reach: float) -> Sight:
 
 
 @kernel
-def _mark_row(to_cells: Array, depth: Array, row: int, marks: Array, value: int) -> None:
-    m, (nx, ny, nz) = to_cells, marks.shape
+def _hit_cells(to_cells: Array, depth: Array, row: int, shape: tuple[int, int, int]) -> Array:
+    """Flat indices of the cells that hold one image row's points; -1 where there is none."""
+    m, (nx, ny, nz) = to_cells, shape
     one, y = np.float32(1), np.float32(row)
     cells = np.empty(len(depth), np.int32)
     for column in range(len(depth)):
@@ -61,17 +64,17 @@ def _mark_row(to_cells: Array, depth: Array, row: int, marks: Array, value: int)
         inside &= (i < np.float32(nx)) & (j < np.float32(ny)) & (k < np.float32(nz))
         flat = np.int32(np.int32(i) * np.int32(ny) + np.int32(j)) * np.int32(nz) + np.int32(k)
         cells[column] = flat if inside else -1
-    flattened = marks.reshape(-1)
-    for cell in cells:
-        if cell >= 0:
-            flattened[cell] = value
+    return cells
 
 
 @parallel_kernel
 def mark_hits(to_cells: Array, depth: Array, marks: Array, value: int) -> None:
     """Set the (X, Y, Z) uint8 `marks` of the cells that hold a measured point."""
+    flattened = marks.reshape(-1)
     for row in prange(len(depth)):
-        _mark_row(to_cells, depth[row], np.int64(row), marks, value)
+        for cell in _hit_cells(to_cells, depth[row], np.int64(row), marks.shape):
+            if cell >= 0:
+                flattened[cell] = value
 
 
 @lean_inlined
@@ -158,10 +161,34 @@ def _clear(sight: Sight, depth: Array, cells: Array, threads: int) -> None:
             _clear_slice(sight, depth, cells, i)
 
 
+@parallel_kernel
+def _occupy(sight: Sight, depth: Array, cells: Array) -> None:
+    flattened, trusted = cells.reshape(-1), _TRUSTED_CELLS * sight.cell[0]
+    doubted, counts = np.empty(depth.shape, np.int32), np.zeros(len(depth), np.int64)
+    for row in prange(len(depth)):
+        hits = _hit_cells(sight.to_cells, depth[row], np.int64(row), cells.shape)
+        for column, cell in enumerate(hits):
+            if cell < 0 or flattened[cell] == OCCUPIED:
+                continue
+            if flattened[cell] == UNKNOWN or depth[row, column] < trusted:
+                flattened[cell] = OCCUPIED
+            elif depth[row, column] <= sight.reach:
+                doubted[row, counts[row]] = cell
+                counts[row] += 1
+    for row in range(len(depth)):
+        for cell in doubted[row, : counts[row]]:
+            if flattened[cell] == FREE:
+                flattened[cell] = UNKNOWN
+
+
 def update_cells(sight: Sight, depth: Array, cells: Array, threads: int) -> None:
-    """The gate's rule: one hit occupies a cell, and only a clear view past all of it frees it."""
+    """The gate's rule: one hit blocks a cell, and only a clear view past all of it frees it.
+
+    Distant hits are noisy enough to close a door, so they make a free cell only unknown, which the
+    next view undoes. Beyond the reach of that view they leave it free.
+    """
     _clear(sight, depth, cells, threads)
-    mark_hits(sight.to_cells, depth, cells, OCCUPIED)
+    _occupy(sight, depth, cells)
 
 
 @kernel
