@@ -18,7 +18,6 @@ import numpy as np
 import yaml
 from tsdf import Tsdf
 
-from trace_core import poses
 from trace_mission import load_settings, run_mission
 from trace_mission.evaluation.images import score_views
 from trace_mission.recordings.holdout import ChosenFrames
@@ -30,13 +29,13 @@ from trace_mission.rendering import load_map
 HOLDOUT = 8
 
 
-def depth_errors(frames, surfels, mounting, tsdf):
+def depth_errors(frames, surfels, tsdf):
     """Mean depth error of the surfels and of the TSDF, where sensor and TSDF both have depth."""
     errors = []
     for frame in frames:
         theirs = tsdf(frame.camera, frame.pose).depth
         both = frame.measured() & (theirs > 0)
-        ours = surfels(frame.camera, frame.pose @ mounting).depth
+        ours = surfels(frame.camera, frame.pose).depth
         errors.append([np.abs(depth - frame.depth)[both].mean() for depth in (ours, theirs)])
     return np.mean(errors, axis=0)
 
@@ -47,24 +46,20 @@ def quality(source, out, overrides):
     print(
         f"{source.name}: {metrics['seconds']['mission']:.0f} s, poses {metrics['poses']}, "
         f"{metrics['training_views']:.0f} views, {metrics['surfels']:,} surfels\n"
-        f"  surfels, calibrated camera  {metrics['psnr']:.2f} dB, "
-        f"depth {1000 * metrics['depth_l1_m']:.1f} mm\n"
-        f"  surfels, stated camera      {metrics['psnr_as_given']:.2f} dB"
+        f"  surfels    {metrics['psnr']:.2f} dB, depth {1000 * metrics['depth_l1_m']:.1f} mm; "
+        f"through the calibrated camera {metrics['psnr_calibrated']:.2f} dB"
     )
     recording = open_recording(source, settings.recording, settings.camera)
     indices = list(recording.poses())
     held_out = ChosenFrames(recording, [i for i in indices if is_held_out(i, HOLDOUT)])
     mapped = ChosenFrames(recording, [i for i in indices if not is_held_out(i, HOLDOUT)])
-    camera, surfels = metrics["color_camera"], load_map(out).render
-    depth_camera = poses.from_tum(camera["mounting"]) @ poses.invert(
-        poses.compose(np.eye(3), np.array(camera["baseline"]))
-    )
+    surfels = load_map(out).render
     for voxel in (0.01, 0.02):
         tsdf = Tsdf(mapped, voxel).render
         scores = score_views(held_out, tsdf).metrics
-        ours, theirs = depth_errors(held_out, surfels, depth_camera, tsdf)
+        ours, theirs = depth_errors(held_out, surfels, tsdf)
         print(
-            f"  TSDF {100 * voxel:.0f} cm, stated camera    {scores['psnr']:.2f} dB, "
+            f"  TSDF {100 * voxel:.0f} cm  {scores['psnr']:.2f} dB, "
             f"depth {1000 * scores['depth_l1_m']:.1f} mm; "
             f"where it has depth {1000 * theirs:.1f} mm, surfels {1000 * ours:.1f} mm"
         )

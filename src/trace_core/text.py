@@ -72,7 +72,7 @@ def read_rows(path: Path) -> tuple[list[Row], str]:
 
 def split(line: str) -> list[str]:
     """The fields of a line that is separated by blanks, commas, semicolons or bars."""
-    line = re.sub(r"[\"'\[\]()]", " ", line.split(" #")[0])
+    line = re.sub(r"[\"'\[\]]", " ", line.split(" #")[0])
     fields = re.findall(r"[^\s;|]+", line)
     # A comma is a decimal mark only where something else already separates all the numbers.
     numbers = [field for field in fields if _DECIMAL_COMMA.fullmatch(field)]

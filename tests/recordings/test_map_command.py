@@ -41,7 +41,7 @@ def run(source, tmp_path_factory):
 def test_a_recording_is_mapped_at_its_poses_and_scored(run):
     metrics = json.loads((run / "metrics.json").read_text())
     assert (metrics["frames"], metrics["views"], metrics["poses"]) == (24, 3, "given")
-    assert metrics["psnr"] == pytest.approx(metrics["psnr_as_given"])
+    assert metrics["psnr"] == pytest.approx(metrics["psnr_calibrated"])
     assert metrics["psnr"] > 24 and metrics["depth_l1_m"] < 0.03
     assert metrics["stop_reason"] == "end of recording"
     np.testing.assert_allclose(track(run), [frame.pose for frame in FRAMES], atol=1e-5)

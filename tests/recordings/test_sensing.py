@@ -60,7 +60,7 @@ def test_drift_is_corrected_despite_noise(planar):
     ]
     frontend = Frontend(REAL, planar)
     assert distance(poses_of(frames), poses_of(LAPS)).max() > 0.12
-    assert distance(tracked(frames, frontend), poses_of(LAPS)).max() < 0.04
+    assert distance(tracked(frames, frontend), poses_of(LAPS)).max() < 0.025
     if planar:
         np.testing.assert_allclose(frontend.correction[2], [0, 0, 1, 0], atol=1e-12)
 

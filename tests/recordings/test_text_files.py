@@ -47,6 +47,7 @@ def test_pose_lines_as_people_save_them(tmp_path, content):
         (LINES + "3 1 2 x 0 0 0 1\n", "line 3: 'x' is not a number"),
         ("\n" + LINES.replace("0.25", "nan"), "line 2: a number is not finite"),
         (LINES.replace("0.8", "8"), "line 1: .* unit quaternion"),
+        (LINES.replace("-2.0", "(2.0)"), "line 1: .* is not a number"),
         ("a\0b" * 50, "not a text file"),
     ],
 )

@@ -22,7 +22,7 @@ class TrackingSettings(Group):
         "An error of more than about this much between two frames is not corrected.",
     )
     min_constraint: float = Field(
-        0.03,
+        0.005,
         gt=0,
         le=1,
         description="Share of the view that must resist a motion for it to be corrected; "

@@ -1,6 +1,7 @@
 """Scoring a saved map on the frames that were kept out of it."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import starmap
 from typing import Any
 
@@ -41,10 +42,19 @@ class ChosenFrames(Sequence[Frame]):
 def score_holdout(
     folder: RunFolder, recording: Recording, course: Course, indices: list[int], lpips: bool
 ) -> Metrics:
-    """The scores of the folder's splat file over all pixels. Saves what the report shows."""
+    """The scores of the folder's splat file over all pixels. Saves what the report shows.
+
+    Frames are taken as the recording states them, unless its poses drift. Only `psnr_calibrated`
+    uses what was estimated about camera and poses.
+    """
+
+    def as_given(index: int, frame: Frame) -> Frame:
+        return replace(frame, pose=course.poses[index]) if course.verdict == "corrected" else frame
+
     render = load_map(folder.splats).render
-    scores = score_views(ChosenFrames(recording, indices, course.place), render, lpips)
-    as_given = [psnr(*compare(frame, render)[:2]) for frame in ChosenFrames(recording, indices)]
+    scores = score_views(ChosenFrames(recording, indices, as_given), render, lpips)
+    placed = ChosenFrames(recording, indices, course.place)
+    calibrated = np.mean([psnr(*compare(frame, render)[:2]) for frame in placed])
     examples = sorted(scores.examples, key=lambda example: example.psnr)
     if len({example.truth.shape for example in examples}) > 1:
         examples = examples[1:2]
@@ -55,4 +65,4 @@ def score_holdout(
         render=np.array([example.render for example in examples]),
         shown=[np.abs(scores.psnr - example.psnr).argmin() for example in examples],
     )
-    return {**scores.metrics, "psnr_as_given": float(np.mean(as_given)), "views": len(indices)}
+    return {**scores.metrics, "psnr_calibrated": float(calibrated), "views": len(indices)}

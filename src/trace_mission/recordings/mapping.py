@@ -80,6 +80,12 @@ def map_recording(
             interrupt=replay.interrupt,
             progress=progress,
         )
+    if metrics.get("psnr_calibrated", 0) > (metrics["psnr"] or 0) + 0.1:
+        _log.warning(
+            "The recording's stated camera or poses are off. Through the estimated ones "
+            "(color_camera in metrics.json), the held-out frames score %.2f dB.",
+            metrics["psnr_calibrated"],
+        )
     if losses := recording.describe_losses():
         _log.warning("Used %d frames. Left out: %s.", len(replay.scout.indices), losses)
     return metrics
@@ -139,7 +145,6 @@ def _describe(replay: Replay, recording: Recording, reason: str, depth_camera: C
         "color_camera": {
             "size": [camera.width, camera.height],
             "intrinsics": [camera.fx, camera.fy, camera.cx, camera.cy],
-            "baseline": course.registration.mounting()[:3, 3].tolist(),
             "mounting": poses.to_tum(course.registration.mounting() @ course.mounting).tolist(),
         },
     }

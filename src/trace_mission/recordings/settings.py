@@ -47,10 +47,10 @@ class RecordingSettings(Group):
     check: bool = Field(
         True, description="Refuse a recording whose depth scale or poses look wrong."
     )
-    refine: Literal["nothing", "camera", "poses"] = Field(
-        "camera",
-        description="What is estimated from the mapped frames: nothing; the colour camera and its "
-        "mounting; or each keyframe's pose too, which is sharpest but leaves the given poses.",
+    refine: Literal["nothing", "color", "mounting", "poses"] = Field(
+        "color",
+        description="What is estimated from the mapped frames, each with those before it: nothing; "
+        "a colour camera that is not registered to depth; the camera's mounting; every pose.",
     )
     keyframe_spacing: float = Field(
         0.04,
