@@ -23,8 +23,6 @@ _STRETCH = 1.15
 _JERK = 500.0
 #: The last waypoint is held this long, so that the state read after a motion is one at rest.
 _SETTLING_MS = 150
-#: Seconds to wait for a stop to finish.
-_STOP_TIMEOUT = 3.0
 _HEALTHY_MODES = ("Idle", "Move")
 
 
@@ -139,7 +137,7 @@ class Fr3Driver(Driver):
     def _await_rest(self) -> None:
         """Let a stop finish, and discard the error of a motion that has already been reported."""
         with suppress(MissionFault), self._translated():
-            self._arm.join_motion(_STOP_TIMEOUT)
+            self._arm.join_motion(self.settings.progress_timeout)
 
     @contextmanager
     def _translated(self) -> Iterator[None]:

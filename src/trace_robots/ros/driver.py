@@ -24,7 +24,8 @@ from trace_robots.go2_driver import Go2Driver
 from trace_robots.ros.mover import Mover
 
 _TRACK_STEP = 0.01  #: metres that the body moves between the states of the recorded track
-_REST_SECONDS = 0.5  #: to let a robot that was told to stop come to rest
+#: A robot is at rest when it has stayed within so many metres for so many seconds.
+_STILL_METRES, _STILL_SECONDS = 0.0005, 0.5
 
 
 class DriverNode(Mover):
@@ -93,7 +94,7 @@ class DriverNode(Mover):
                 if not progress.moving:
                     break
                 self._driver.stop("the mission paused it")
-                self._linger(_REST_SECONDS)
+                self._come_to_rest()
                 ahead = slice(progress.index + 1, None)
                 waypoints = np.vstack([self.here, rest.states[ahead]])
                 rest = self.robot.trajectory(Plan(waypoints, np.pad(rest.keyframes[ahead], (1, 0))))
@@ -131,10 +132,14 @@ class DriverNode(Mover):
                 )
         return False
 
-    def _linger(self, seconds: float) -> None:
-        until = time.monotonic() + seconds
-        while time.monotonic() < until:
+    def _come_to_rest(self) -> None:
+        """Keep reading a robot that was told to stop, until it has, or should have."""
+        anchor, moved_at = self.here, time.monotonic()
+        deadline = moved_at + self._driver.settings.progress_timeout
+        while time.monotonic() < min(moved_at + _STILL_SECONDS, deadline):
             self._tick()
+            if self.robot.displacement(self.here, anchor) > _STILL_METRES:
+                anchor, moved_at = self.here, time.monotonic()
 
     def _tick(self) -> Progress:
         """One control period within a motion."""
