@@ -54,6 +54,8 @@ def trial(settings, folder, needs_completion):
     metrics = json.loads(saved.read_text()) if saved.exists() else {}
     if metrics.get("completion") is None:
         metrics = run_mission(settings, folder, resume=folder.exists())
+    if metrics["completion"] is None:
+        sys.exit(f"{folder} was not scored ({metrics['stop_reason']}); run again to resume it")
     robot, table = (
         make_robot(settings),
         np.loadtxt(folder / "states.csv", delimiter=",", skiprows=1),
