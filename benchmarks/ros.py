@@ -106,10 +106,10 @@ def parity(options, folder, _):
 
 
 def ingest(options, folder, observer):
-    settings = load_settings(overrides={"camera.width": 640, "camera.height": 480})
+    settings = load_settings(overrides={"robot": "go2", "camera.width": 640, "camera.height": 480})
     robot = make_robot(settings)
     with opened_world(settings, robot) as world:
-        pan = world.start + np.outer(np.sin(np.arange(120) * np.pi / 60), (0.1, 0, 0, 0.6, 0))
+        pan = world.start + np.outer(np.sin(np.arange(120) * np.pi / 60), (0.1, 0, 0.6))
         frames = [world.capture(pose, i) for i, pose in enumerate(robot.camera_poses(pan))]
         box = ",".join(map(str, [*world.box.lower, *world.box.upper]))
     camera, odometry = CameraTopics(observer), StateWriter(observer, robot)
@@ -121,18 +121,19 @@ def ingest(options, folder, observer):
         camera.send(stamp, frames[index])
 
     node = [sys.executable, "-m", "trace_mission.ros.main", "voxel_mapper", "--ros-args"]
-    real = ["-p", "mode:=replay", "-p", f'box:="{box}"']  # with pose correction, as on a robot
+    real = ["-p", "mode:=go2", "-p", f'box:="{box}"']
     with running([*node, *real], folder / "ingest.log") as process:
         seconds_until(lambda: int(observer.values.get("frames mapped", 0)) > 30, each=tick)
-        samples = []
+        samples, mapper = [], psutil.Process(process.pid)
+        before = sum(mapper.cpu_times()[:2])
         for _ in range(options.seconds):
             seconds_until(lambda: False, 1, tick)
             figures = (float(observer.values[key]) for key in ("frames mapped", "delay"))
-            samples.append(
-                [time.monotonic(), *figures, psutil.Process(process.pid).memory_info().rss]
-            )
+            samples.append([time.monotonic(), *figures, mapper.memory_info().rss])
         times, mapped, delay, memory = np.array(samples).T
         print(f"{np.ptp(mapped) / np.ptp(times):.1f} frames a second reach the voxel map")
+        spent = sum(mapper.cpu_times()[:2]) - before
+        print(f"{1000 * spent / np.ptp(mapped):.0f} ms of the mapper's processor time for each")
         for name, part in (("first", 0), ("last", -1)):
             lag, size = (np.median(np.array_split(x, 4)[part]) for x in (delay, memory))
             print(f"{name} quarter: delay {1000 * lag:.0f} ms, memory {size / 2**20:.0f} MB")

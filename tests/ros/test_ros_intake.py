@@ -38,7 +38,7 @@ class Rig:
         settings = load_settings(overrides={"mission.robot": robot, "ros": {"silence": 0.3, **ros}})
         self.graph, self.robot, self.ros = graph, make_robot(settings), settings.ros
         node = TraceNode("voxel_mapper", settings.ros)
-        self.intake = Intake(node, self.robot, settings.camera, lambda: True)
+        self.intake = Intake(node, self.robot, settings.camera, lambda: True, live=robot != "free")
         graph.add(node)
         self.stamp, self.skew, self.pose_offset = EPOCH, 0, 0
         self._qos, self._publishers = qos, {}

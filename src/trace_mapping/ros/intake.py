@@ -35,11 +35,17 @@ class Capture(NamedTuple):
 class Intake:
     """Hands out the newest pair of colour and depth whose pose is known, and drops older ones.
 
-    Topics count as silent only while `expected()` is true.
+    Topics count as silent only while `expected()` is true. `live` says that poses flow in real
+    time, rather than one with each frame.
     """
 
     def __init__(
-        self, node: TraceNode, robot: Robot, camera: CameraSettings, expected: Callable[[], bool]
+        self,
+        node: TraceNode,
+        robot: Robot,
+        camera: CameraSettings,
+        expected: Callable[[], bool],
+        live: bool,
     ) -> None:
         self.dropped = 0  #: frames that newer ones overtook
         self.jump: str | None = None  #: describes the last time that the clock went back
@@ -51,7 +57,7 @@ class Intake:
         self._lens: Lens | None = None
         self._unpaired_since: float | None = None
         self._unposed_since: float | None = None
-        self._locator = Locator(node, robot)
+        self._locator = Locator(node, robot, live)
         self._feeds = [Feed(node, CameraInfo, node.ros.info_topic, 1, self._take_info)]
         for stream, topic in enumerate((node.ros.color_topic, node.ros.depth_topic)):
             compressed = topic.endswith(("/compressed", "/compressedDepth"))

@@ -36,7 +36,7 @@ class Fix(NamedTuple):
 class Locator:
     """Follows the pose source that the settings name. Call it under the node's lock."""
 
-    def __init__(self, node: TraceNode, robot: Robot) -> None:
+    def __init__(self, node: TraceNode, robot: Robot, live: bool) -> None:
         self._node, self._robot, self._source = node, robot, node.ros.pose_source
         self._arm = states.is_arm(robot)
         if self._source in (("odometry", "pose") if self._arm else ("joints",)):
@@ -49,7 +49,9 @@ class Locator:
         self.by_tf = self._source == "tf"
 
         kind = states.state_type(robot, node.ros)
-        self.feed = Feed(node, kind, states.state_topic(robot, node.ros), _QUEUE, self._take_state)
+        self.feed = Feed(
+            node, kind, states.state_topic(robot, node.ros), _QUEUE, self._take_state, timely=live
+        )
         if self.by_tf and TFMessage is None:
             raise InputError("ros.pose_source tf needs tf2_msgs, which comes with a ROS install")
         unnamed = self._source == "auto" and not self._arm and node.ros.pose_topic is None

@@ -49,10 +49,11 @@ class VoxelMapper(Worker):
         voxels: VoxelSettings,
         tracking: TrackingSettings,
         box: Box | None,
+        live: bool,
     ) -> None:
         super().__init__(post)
         self._settings, self._tracking = voxels, tracking
-        self._intake = Intake(self, self.robot, camera, self._camera_expected)
+        self._intake = Intake(self, self.robot, camera, self._camera_expected, live)
         self._keyframes = KeyframeWriter(self)
         self._views: deque[int] = deque(maxlen=topics.EVERY.depth)
         self.listen(Header, topics.VIEWS, topics.EVERY, self._note_view)

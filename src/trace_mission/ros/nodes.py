@@ -118,7 +118,9 @@ def _voxel_mapper(post: Post, launch: Launch, _: ExitStack) -> Worker:
 
     settings = launch.settings
     warm_up_voxels()
-    return VoxelMapper(post, settings.camera, settings.voxels, settings.tracking, launch.box)
+    return VoxelMapper(
+        post, settings.camera, settings.voxels, settings.tracking, launch.box, launch.live
+    )
 
 
 def _splat_mapper(post: Post, launch: Launch, _: ExitStack) -> Worker:
