@@ -27,8 +27,8 @@ def test_later_layers_win(tmp_path):
 
 
 def test_real_sensors_and_one_view_planners_have_their_profiles():
-    assert not load_settings().surfels.exposure
-    assert load_settings(real=True).surfels.exposure
+    assert not load_settings().tracking.correct_poses
+    assert load_settings(real=True).tracking.correct_poses
     assert load_settings(overrides={"preset": "paper"}).mission.barren_horizons == 5
     one_view = load_settings(overrides={"preset": "paper", "planner": "activegs"})
     assert one_view.mission.barren_horizons == 50
