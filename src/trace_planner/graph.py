@@ -54,4 +54,5 @@ def grid_neighbours(passable: Array, steps: Array) -> tuple[Array, Array]:
     flat = np.flatnonzero(padded)
     numbers = np.full(padded.size, -1, np.int32)
     numbers[flat] = np.arange(len(flat))
-    return np.argwhere(passable), numbers[flat[:, None] + steps @ padded.strides]
+    offsets: Array = steps @ padded.strides
+    return np.argwhere(passable), numbers[flat[:, None] + offsets]

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -55,7 +56,8 @@ class Term(ABC):
 Terms: TypeAlias = Mapping[str, tuple[float, Term]]
 
 
-class Objective(NamedTuple):
+@dataclass(frozen=True)
+class Objective:
     """The cost of (B, K, C) controls."""
 
     roll_out: Callable[[Tensor], Rollout]

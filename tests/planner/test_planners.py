@@ -109,6 +109,30 @@ def test_trace_takes_two_views_in_each_step_of_time():
     assert seconds.max() < 0.58 * PlannerSettings().trace.step_seconds
 
 
+@pytest.mark.parametrize(
+    "switch",
+    [
+        {"depletion": 0},
+        {"whole_frustum": False},
+        {"occlusion": False},
+        {"geodesic_weight": 0},
+        {"starts": 1},
+        {"refinement": 0},
+        {"new_sides": 0},
+    ],
+    ids=str,
+)
+def test_each_departure_can_be_taken_out_and_changes_the_plan(switch):
+    snapshot = snapshot_of(unexplored_corner().space, seen_from=3)
+    snapshot.surfels.range[:, :7] = 1
+    whole, without = (
+        planner_for("trace", trace=QUICK["trace"] | change).plan(snapshot, START)
+        for change in ({}, switch)
+    )
+    assert not refused(FLYER, snapshot, without)
+    assert not np.array_equal(whole.waypoints, without.waypoints)
+
+
 def test_the_go2_walks_the_way_it_faces():
     robot, camera, make_map, state = CASES["go2"]
     states = planner_for("trace", robot, camera).plan(make_map(), state).waypoints

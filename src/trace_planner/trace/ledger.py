@@ -26,8 +26,8 @@ class Ledger:
         """Note (N, 4, 4) poses, whose (V,) `views` should gain (V, T) `shares` of the targets."""
         self._poses, self._views = poses, views
         looked = shares > _LOOKED
-        self._watched = targets.take(looked.any(0))
-        self._watched_at = views[looked.argmax(0)[looked.any(0)]]
+        watched = np.flatnonzero(looked.any(0))
+        self._watched, self._watched_at = targets.take(watched), views[looked.argmax(0)[watched]]
 
     def settle(self, snapshot: MapSnapshot, here: Array) -> Array:
         """Account for the plan as far as the (4, 4) pose `here`. Returns the (N, 3) way there."""
