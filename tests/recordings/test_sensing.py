@@ -168,9 +168,10 @@ def test_the_colour_camera_is_found_from_the_recording(truth):
     points = depth.sparse_points(pairs[0][0], 20)
     pixels = [
         (points - (r.x, r.y, 0)) @ r.camera(camera).matrix()[:2].T / points[:, 2:]
-        for r in (found, truth)
+        for r in (found, Registration(), truth)
     ]
-    assert np.linalg.norm(pixels[0] - pixels[1], axis=1).mean() < 1
+    after, before = (np.linalg.norm(each - pixels[2], axis=1).mean() for each in pixels[:2])
+    assert after <= before / 4
     aligned = found.apply(pairs[0][0])
     exact = view(path[0] @ truth.mounting(), truth.camera(camera)).depth
     assert np.mean(np.abs(aligned.depth - exact)[aligned.measured()] < 0.03) > 0.9

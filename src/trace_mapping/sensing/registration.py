@@ -136,12 +136,12 @@ def _outline(frame: Frame) -> tuple[Array, Array]:
 
 
 def _brightness(frame: Frame, points: Array, blur: float) -> _Probe:
-    gray = cv2.GaussianBlur(np.float32(frame.color).mean(2), (0, 0), blur / 1.5)
+    gray = cv2.GaussianBlur(np.asarray(frame.color, np.float32).mean(2), (0, 0), blur / 1.5)
     return partial(_sample, gray, frame.camera, points)
 
 
 def _edge_strength(frame: Frame, points: Array, normals: Array, blur: float) -> _Probe:
-    slopes = _gradients(cv2.GaussianBlur(np.float32(frame.color), (0, 0), 0.75))
+    slopes = _gradients(cv2.GaussianBlur(np.asarray(frame.color, np.float32), (0, 0), 0.75))
     strength = np.sqrt(np.dstack([np.abs(slope).sum(2) for slope in slopes]))
     strength = cv2.GaussianBlur(strength, (0, 0), blur)
     contrast = strength / np.maximum(cv2.GaussianBlur(strength, (0, 0), 4 * blur), 0.5) - 1

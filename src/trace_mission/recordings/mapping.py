@@ -52,7 +52,9 @@ def map_recording(
     camera, registration = _look_over(recording, given, settings)
     check_memory(None, camera, settings.voxels, settings.surfels)
     replay = Replay(recording, settings, registration)
-    identity = np.array(hashlib.sha256(np.array(list(given.values())).round(4)).hexdigest())
+    identity = np.array(
+        hashlib.sha256(np.array(list(given.values())).round(4).tobytes()).hexdigest()
+    )
     if resume and (state := folder.saved_state()):
         if not np.array_equal(state.get("source", ()), identity):
             raise InputError(f"{folder.path} holds a run that is not of this recording")
