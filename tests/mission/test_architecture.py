@@ -25,6 +25,7 @@ def test_optional_imports_keep_to_the_same_rules_as_plain_ones():
     assert files_with(r'(require\("|import |from )franky') == {
         "trace_robots/fr3_driver.py",
         "trace_sim_bridge/robots/fr3.py",
+        "trace_sim_bridge/ros/fr3_process.py",
     }
     assert all("/ros/" in name for name in files_with(r'require\("rclpy'))
 
