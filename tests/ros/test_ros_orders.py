@@ -67,6 +67,7 @@ def team(graph):
 def mustered(team):
     team.hire("left", "right")
     team.lead().muster()
+    team.graph.until(lambda: all(hand.mission.known for hand in team.hands.values()))
     return team.crew
 
 
@@ -88,6 +89,7 @@ def test_nodes_start_in_any_order_and_each_order_is_carried_out_once(team):
     crew.muster()
     assert crew.reply("right") == {"sum": 5}
     assert [crew.ask("right", "add", amount=1)["sum"] for _ in range(3)] == [6, 7, 8]
+    crew.ask("left", "add", amount=1)
     crew.dismiss()
     assert [serving.result(60) for serving in team.serving.values()] == [None, None]
 

@@ -85,7 +85,9 @@ def cloud_message(head: Header, points: Array | None = None, **columns: Array) -
     """A cloud of (N, 3) points, if any, and (N,) columns of uint8, uint32 or float32."""
     if points is not None:
         columns = dict(zip("xyz", points.astype(np.float32).T, strict=True)) | columns
-    rows = np.rec.fromarrays(list(columns.values()), names=list(columns))
+    rows = np.rec.fromarrays(
+        list(columns.values()), [(name, x.dtype) for name, x in columns.items()]
+    )
     fields = [
         PointField(name=name, offset=offset, datatype=_FIELD_TYPES[kind.str[1:]], count=1)
         for name, (kind, offset, *_) in (rows.dtype.fields or {}).items()

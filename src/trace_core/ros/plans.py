@@ -3,6 +3,7 @@
 import numpy as np
 from builtin_interfaces.msg import Duration
 from nav_msgs.msg import Path
+from rclpy.publisher import Publisher
 from std_msgs.msg import Header
 from trajectory_msgs.msg import (
     JointTrajectory,
@@ -26,7 +27,7 @@ class PlanWriter:
     def __init__(self, node: TraceNode, robot: Robot) -> None:
         self._robot = robot
         kind = trajectory_type(robot)
-        self._trajectory = node.create_publisher(kind, topics.TRAJECTORY, topics.LATEST)
+        self._trajectory: Publisher = node.create_publisher(kind, topics.TRAJECTORY, topics.LATEST)
         self._path = node.create_publisher(Path, topics.PATH, topics.LATEST)
 
     def send(self, stamp: int, plan: Plan) -> None:

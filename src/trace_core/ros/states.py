@@ -3,6 +3,7 @@
 import numpy as np
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry
+from rclpy.publisher import Publisher
 from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import JointState
 
@@ -75,7 +76,9 @@ class StateWriter:
     def __init__(self, node: TraceNode, robot: Robot) -> None:
         self._robot, self._frame = robot, node.ros.odometry_frame
         self._kind = state_type(robot, node.ros)
-        self._out = node.create_publisher(self._kind, state_topic(robot, node.ros), topics.EVERY)
+        self._out: Publisher = node.create_publisher(
+            self._kind, state_topic(robot, node.ros), topics.EVERY
+        )
 
     def send(self, stamp: int, state: Array, turn: Array | None = None) -> None:
         """A (D,) state, with the body's (3, 3) rotation if it tilts more than the state tells."""

@@ -3,9 +3,9 @@
 from typing import Any
 
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown, TimerAction
+from launch.launch_description import LaunchDescription
 from launch_ros.actions import Node
 
-from launch import LaunchDescription
 from trace_mission.ros.description import PACKAGE, Launch, arguments_of
 
 #: Seconds after a signal before launch kills a node. Meshing a large map takes minutes.

@@ -159,9 +159,10 @@ class MissionNode(TraceNode):
         return response
 
     async def _save(self, _: Any, response: Trigger.Response) -> Trigger.Response:
-        problem = f"refused: the mission is {self.figures['phase']}"
+        problem: str | None = f"refused: the mission is {self.figures['phase']}"
         if self.figures["phase"] == "running":
-            self._saves.append(saved := Future())
+            saved: Future[str | None] = Future()
+            self._saves.append(saved)
             problem = await saved
         response.success, response.message = not problem, problem or f"saved in {self._folder.path}"
         return response
