@@ -155,10 +155,10 @@ class NodeStages:
     def _end_motion(self, done: Fields | None) -> Fields:
         """Charge the motion, bring the voxels up to its end, and train for the rest of its time."""
         clock = self.clock
+        clock.move(done["seconds"] if done else 0.0)
+        self._crew.check()
         if done is None:
             raise MissionFault(f"{self._mover}: {self._crew.fault_of(self._mover)}")
-        clock.move(done["seconds"])
-        self._crew.check()
         self._settle(done["stamp"], done["last_view"])
         if self._launch.live:
             # Frames were mapped, and surfels trained, while the robot really moved.
