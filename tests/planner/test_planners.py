@@ -116,7 +116,6 @@ def test_trace_takes_two_views_in_each_step_of_time():
         {"whole_frustum": False},
         {"occlusion": False},
         {"geodesic_weight": 0},
-        {"starts": 1},
         {"refinement": 0},
         {"new_sides": 0},
     ],
@@ -160,7 +159,7 @@ def test_trace_has_no_plan_without_free_space(robot, state, kind):
 
 def test_trace_gets_away_from_a_wall_that_is_too_close():
     snapshot, state = unexplored_corner(), np.array([0.15, 1.5, 1.0, 0, 0])
-    plan = planner_for("trace").plan(snapshot, state)
+    plan = planner_for("trace", trace={"starts": 1}).plan(snapshot, state)
     assert not refused(FLYER, snapshot, plan)
     first, last = FLYER.margins(snapshot.space, plan.waypoints[[0, -1]])
     assert first < 0 < last
