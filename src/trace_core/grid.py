@@ -5,20 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from trace_core.arrays import Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Box:
     """The points between two (3,) corners."""
 
     lower: Array
     upper: Array
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "lower", np.asarray(self.lower, np.float64))
-        object.__setattr__(self, "upper", np.asarray(self.upper, np.float64))
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        object.__setattr__(self, "lower", np.asarray(lower, np.float64))
+        object.__setattr__(self, "upper", np.asarray(upper, np.float64))
 
     @classmethod
     def around(cls, points: Array, margin: float | Array = 0.0) -> Box:

@@ -11,10 +11,16 @@ import numba
 
 # Open3D ships its own TBB, which clashes with Numba's.
 if "NUMBA_THREADING_LAYER" not in os.environ:
-    numba.config.THREADING_LAYER_PRIORITY = ["omp", "workqueue", "tbb"]
+    numba.config.THREADING_LAYER_PRIORITY = ["omp", "workqueue", "tbb"]  # type: ignore[attr-defined]
 
 # All of fast math except the licence to assume that NaN and infinity never occur.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "fastmath": _FAST_MATH,
+    "error_model": "numpy",
+    "nogil": True,
+}
 
 
 @functools.cache
@@ -25,8 +31,7 @@ def _folder_stamp(folder: Path) -> str:
 
 def _compiler(whole_folder: bool = False, **options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
-        settings = {"cache": True, "fastmath": _FAST_MATH, "error_model": "numpy", "nogil": True}
-        compiled = numba.njit(**(settings | options))(function)
+        compiled = numba.njit(**(_OPTIONS | options))(function)
         if whole_folder:
             stamp = _folder_stamp(Path(function.__code__.co_filename).parent)
             compiled._cache._cache_file._source_stamp = stamp

@@ -18,7 +18,6 @@ from trace_mapping.settings import SurfelSettings
 
 _MIN_TRIANGLES = 50
 _PAPER_SIDE, _PAPER_RANGE = 1024, 10.0
-_TRUNCATION = 5  # voxels; with fewer, a floor seen at a glancing angle is full of holes
 _SOLID = 0.5
 _STEP = 0.12  # relative depth range within 3 x 3 pixels that marks a blend of two surfaces
 
@@ -50,7 +49,7 @@ def mesh_from_renders(
             color = (np.clip(color, 0, 1) * 255 + 0.5).astype(np.uint8)
             yield Frame(color, depth, keyframe.pose, camera)
 
-    return _without_crumbs(fuse(frames(), voxel, _TRUNCATION * voxel))
+    return _without_crumbs(fuse(frames(), voxel, settings.mesh_truncation * voxel))
 
 
 def fuse(frames: Iterable[Frame], voxel: float, truncation: float) -> Mesh:

@@ -92,6 +92,13 @@ class SurfelSettings(Group):
         5.0, gt=0, description="Views from this many metres or more add no confidence."
     )
     mesh_voxel: float = Field(0.02, ge=0.001, description="Edge of a TSDF voxel, in metres.")
+    mesh_truncation: float = Field(
+        5,
+        ge=1,
+        le=20,
+        description="The TSDF's band, in voxels. A narrow one keeps crevices open; a wide one "
+        "keeps glancing floors whole.",
+    )
 
 
 PROFILES: Profiles = {
@@ -133,6 +140,7 @@ PROFILES: Profiles = {
             "centre_rate": 1.2e-4,
             "confidence_range": 1.5,
             "mesh_voxel": 0.003,
+            "mesh_truncation": 2,
         },
     },
 }

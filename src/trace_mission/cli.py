@@ -148,7 +148,7 @@ def render(
 
     settings = _settings(config, {"recording.intrinsics": intrinsics}, assignments, source)
     lens = settings.recording.intrinsics if intrinsics else None
-    camera = choose_camera(settings, tuple(options.size_flags(size).values()), lens)
+    camera = choose_camera(source, settings, tuple(options.size_flags(size).values()), lens)
     say(f"Wrote {render_files(source, poses, camera, out, settings)} views to {out}")
 
 

@@ -30,10 +30,15 @@ def load_map(path: str | Path, settings: Settings | None = None) -> SurfelMap:
 
 
 def choose_camera(
-    settings: Settings, size: tuple[int, ...], intrinsics: tuple[float, float, float, float] | None
+    source: Path,
+    settings: Settings,
+    size: tuple[int, ...],
+    intrinsics: tuple[float, float, float, float] | None,
 ) -> Camera:
-    """The settings' camera at `size` (width, height), and with FX, FY, CX, CY, if given."""
-    camera = settings.camera.build()
+    """The run's camera, or the settings', at `size` (width, height) and FX, FY, CX, CY if given."""
+    camera, folder = settings.camera.build(), RunFolder(source)
+    if folder.metrics.is_file() and (recorded := folder.read_metrics().get("color_camera")):
+        camera = Camera(*recorded["size"], *recorded["intrinsics"])
     camera = camera.resized(*size) if size else camera
     if intrinsics:
         return Camera(camera.width, camera.height, *intrinsics, camera.near, camera.far)

@@ -30,7 +30,7 @@ class DriftingOdometry:
         slip = self._veer * math.hypot(dx, dy) / self._stretch
         error = self.truth[2] - self.reading[2] - slip / 2
         cos, sin = math.cos(error) / self._stretch, math.sin(error) / self._stretch
-        self.truth = self.truth + (cos * dx - sin * dy, sin * dx + cos * dy, dyaw - slip)
+        self.truth = np.add(self.truth, (cos * dx - sin * dy, sin * dx + cos * dy, dyaw - slip))
         self.reading = reading
 
     def state(self) -> State:

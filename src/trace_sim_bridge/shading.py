@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -110,7 +110,7 @@ def _blend(a: int, b: int, weight: int) -> int:
 
 @inlined
 def _texel(texels: Array, index: int) -> int:
-    packed = np.int64(texels[np.uint64(index)])
+    packed: Any = np.int64(texels[np.uint64(index)])
     return (packed & 0xFF00FF) | ((packed & 0xFF00) << 24)
 
 

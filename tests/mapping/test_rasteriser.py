@@ -121,9 +121,7 @@ def test_the_near_plane_is_a_setting():
     assert not far_sighted.render(camera, POSE).opacity.any()
 
 
-ONLY = dict.fromkeys(
-    ["depth_weight", "consistency_weight", "smoothness_weight"], 0
-)
+ONLY = dict.fromkeys(["depth_weight", "consistency_weight", "smoothness_weight"], 0)
 LOSSES = {"paper": PAPER, "default": DEFAULT} | {
     name: SurfelSettings(**ONLY | {name: 300.0}) for name in ONLY
 }

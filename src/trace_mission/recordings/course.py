@@ -87,7 +87,7 @@ class Scout:
         offset, mounting = self._registration.mounting(), np.eye(4)
         if keys and refine != "nothing":
             askew, misfit = self._calibrate(path[keys] @ offset)
-            mounting = mounting if refine == "color" else askew
+            mounting = mounting if refine in ("drift", "color") else askew
             poor = verdict == "corrected" or misfit > _SHAKY
             if refine == "poses" or (poor and self._settings.tracking.correct_poses):
                 path = self._adjust(path @ offset @ mounting) @ poses.invert(offset @ mounting)

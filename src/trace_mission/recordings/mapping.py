@@ -9,7 +9,7 @@ import numpy as np
 
 from trace_core import poses
 from trace_core.arrays import Array
-from trace_core.camera import Camera
+from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
 from trace_mapping.memory import check_memory
 from trace_mapping.sensing.registration import Registration, estimate_registration
@@ -105,8 +105,7 @@ def _look_over(
     frame = None
     for _, frame in recording.frames(mapped.__contains__):
         if np.any((frame.depth > sensor.near) & (frame.depth < sensor.far)):
-            trusted = options.refine == "nothing"
-            return frame.camera, Registration() if trusted else estimate_registration(pairs)
+            return frame.camera, _registration(pairs, frame.camera, options.refine)
     if frame:
         raise InputError(
             f"no frame has depth between camera.near and camera.far, {sensor.near} to "
@@ -114,6 +113,20 @@ def _look_over(
         )
     cause = recording.describe_losses() or "it has none that is not held out"
     raise InputError(f"no frame of this {recording.layout} recording can be mapped: {cause}")
+
+
+def _registration(pairs: list[tuple[Frame, Frame]], camera: Camera, refine: str) -> Registration:
+    """The colour camera to map with. A stated calibration is replaced only on request."""
+    found = Registration() if refine == "nothing" else estimate_registration(pairs)
+    if refine == "drift" and any(found):
+        _log.warning(
+            "Colour is not registered to depth: its focal length seems to be %.0f px, depth's is "
+            "%.0f. For a sharper map, add --set recording.refine=color.",
+            found.camera(camera).fx,
+            camera.fx,
+        )
+        return Registration()
+    return found
 
 
 def _run(

@@ -47,10 +47,11 @@ class RecordingSettings(Group):
     check: bool = Field(
         True, description="Refuse a recording whose depth scale or poses look wrong."
     )
-    refine: Literal["nothing", "color", "mounting", "poses"] = Field(
-        "color",
+    refine: Literal["nothing", "drift", "color", "mounting", "poses"] = Field(
+        "drift",
         description="What is estimated from the mapped frames, each with those before it: nothing; "
-        "a colour camera that is not registered to depth; the camera's mounting; every pose.",
+        "poses that are clearly poor; a colour camera that is not registered to depth; the "
+        "camera's mounting; every pose.",
     )
     keyframe_spacing: float = Field(
         0.04,

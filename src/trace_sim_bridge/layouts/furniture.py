@@ -24,7 +24,7 @@ _T = TypeVar("_T")
 
 
 def pick(rng: Generator, choices: Sequence[_T]) -> _T:
-    return choices[rng.integers(len(choices))]
+    return choices[int(rng.integers(len(choices)))]
 
 
 def lounge(rng: Generator) -> Shape:

@@ -49,7 +49,7 @@ def flat(rng: Generator) -> Home:
     """Six rooms on 12 × 8 m. One way leads to each, and to some it is three doors long or more."""
     while True:
         rooms = _floor_plan(rng)
-        doors = {pair: _door(*(rooms[k] for k in pair), rng) for pair in combinations(range(6), 2)}
+        doors = {(a, b): _door(rooms[a], rooms[b], rng) for a, b in combinations(range(6), 2)}
         lengths = np.zeros((6, 6))
         for pair, door in doors.items():
             lengths[pair] = rng.uniform(1, 2) if door else 0
