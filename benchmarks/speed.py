@@ -7,12 +7,14 @@ For AVX2 alone, set NUMBA_CPU_NAME=x86-64-v3 and NUMBA_CPU_FEATURES= (empty).
 
 import argparse
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numba
 import numpy as np
 import yardstick
-from yardstick import CAMERA, SIZE, best_time, mean_time
+from yardstick import CAMERA, SIZE, Jobs, best_time, mean_times
 
 from trace_core.arrays import Array
 from trace_core.camera import Frame
@@ -38,8 +40,8 @@ BUILDING = (5, 2)  # rooms, or flats, along x and y
 STILL = SurfelSettings(**{f"{name}_rate": 1e-9 for name in ("centre", "scale", "opacity")})
 
 
-def kernel_times(frames: list[Frame], rooms: tuple[int, int]) -> tuple[dict[str, float], float]:
-    """Seconds a view in a block of reference rooms, and the pixel-surfel pairs in a view."""
+def kernel_jobs(frames: list[Frame], rooms: tuple[int, int]) -> tuple[dict[str, Jobs], float]:
+    """Each kind of work on each view in a block of reference rooms, and a view's mean pairs."""
     store = SurfelStore()
     store.add(yardstick.room_surfels(rooms))
     rasteriser, keyframes = CpuRasteriser(store, STILL), [Keyframe.of(frame) for frame in frames]
@@ -54,13 +56,20 @@ def kernel_times(frames: list[Frame], rooms: tuple[int, int]) -> tuple[dict[str,
         voxels.integrate(frame)
         robot.margins(voxels.space, ahead)
 
-    times = {
-        "render": mean_time(lambda frame: rasteriser.render(CAMERA, frame.pose), frames),
-        "training step": mean_time(lambda keyframe: rasteriser.step([keyframe]), keyframes),
-        "voxel and safety update": mean_time(update, noisy),
+    jobs = {
+        "render": [partial(rasteriser.render, CAMERA, frame.pose) for frame in frames],
+        "training step": [partial(rasteriser.step, [keyframe]) for keyframe in keyframes],
+        "voxel and safety update": [partial(update, frame) for frame in noisy],
     }
     pairs = [rasteriser.look(keyframe) and rasteriser.pairs() for keyframe in keyframes]
-    return times, float(np.mean(pairs))
+    return jobs, float(np.mean(pairs))
+
+
+def on_one_thread(job: Callable[[], object]) -> None:
+    threads = numba.get_num_threads()
+    numba.set_num_threads(1)
+    job()
+    numba.set_num_threads(threads)
 
 
 @numba.njit(parallel=True)
@@ -150,7 +159,7 @@ def frame_time(scene: str) -> float:
     robot = make_robot(settings)
     with opened_world(settings, robot) as world:
         poses = robot.camera_poses(robot.look_around(world.start).waypoints)
-        return mean_time(lambda pose: world.capture(pose, 0.0), list(poses))
+        return mean_times({scene: [partial(world.capture, pose, 0.0) for pose in poses]})[scene]
 
 
 def main() -> None:
@@ -160,18 +169,20 @@ def main() -> None:
     args = parser.parse_args()
     frames, threads = yardstick.room_frames(), numba.get_num_threads()
 
-    room, pairs = kernel_times(frames, (1, 1))
-    cast = yardstick.cast_time(frames)
-    building, _ = kernel_times(frames, BUILDING)
-    numba.set_num_threads(1)
-    alone, _ = kernel_times(frames, (1, 1))
-    numba.set_num_threads(threads)
+    room, pairs = kernel_jobs(frames, (1, 1))
+    building, _ = kernel_jobs(frames, BUILDING)
+    jobs = {"cast": yardstick.cast_jobs(frames)}
+    for name, each in room.items():
+        alone = [partial(on_one_thread, job) for job in each]
+        jobs |= {name: each, f"{name}, building": building[name], f"{name}, alone": alone}
+    times = mean_times(jobs)
+    cast = times["cast"]
 
     print(f"One cast is {cast * 1e3:.0f} ms on {threads} threads.\n")
     print("| Work | Casts | Ten times the floor | Speed-up over one thread |\n|---|---|---|---|")
-    for name, seconds in room.items():
-        ratios = f"{building[name] / seconds:.2f} | {alone[name] / seconds:.2f}"
-        print(f"| {name} | {seconds / cast:.3f} | {ratios} |")
+    for name in room:
+        large, alone = (times[f"{name}, {case}"] / times[name] for case in ("building", "alone"))
+        print(f"| {name} | {times[name] / cast:.3f} | {large:.2f} | {alone:.2f} |")
     if not args.kernels_only:
         for name, (small, large) in plan_times().items():
             print(f"| {name} | {small / cast:.2f} | {large / small:.2f} | |")
@@ -179,7 +190,7 @@ def main() -> None:
         per_view = seconds / simulation.surfels.training_views
         print(f"| all mapping in a mission, per training view | {per_view / cast:.3f} | | |")
         print(f"| simulated frame | {frame_time(args.scene) / cast:.3f} | | |")
-    rate, peak = pairs / room["render"], peak_rate(threads)
+    rate, peak = pairs / times["render"], peak_rate(threads)
     print(f"\nA render blends {rate / 1e9:.2f} billion pixel-surfel pairs a second.")
     print(f"The processor peaks at {peak / 1e9:.0f} billion multiply-adds a second: ", end="")
     print(f"{peak / rate:.0f} a pair. Its threads give {peak / peak_rate(1):.2f} times one's.")

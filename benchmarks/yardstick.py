@@ -6,6 +6,7 @@ one view of the room, on the same threads in the same run.
 
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import open3d as o3d
@@ -19,6 +20,8 @@ from trace_core.surfels import Surfels
 SIZE = np.array([6.0, 5.0, 2.8])
 CAMERA = Camera.from_fov((512, 512), (np.pi / 3, np.pi / 3), far=8.0)
 CELL = 0.02
+
+Jobs = list[Callable[[], object]]
 
 
 def _paint(points: Array) -> Array:
@@ -70,18 +73,22 @@ def best_time(work: Callable[[], object], tries: int = 3) -> float:
     return min(times)
 
 
-def mean_time(work: Callable[[object], object], items: Sequence[object]) -> float:
-    """Seconds an item: the best of three tries, averaged over the items."""
-    return float(np.mean([best_time(lambda item=item: work(item)) for item in items]))
+def mean_times(jobs: dict[str, Jobs]) -> dict[str, float]:
+    """Seconds a job of each kind: the best of three tries, averaged over the kind's jobs.
+
+    The kinds take turns, so that a slow spell of the machine does not fall on one of them.
+    """
+    rounds = [{name: [best_time(job, 1) for job in jobs[name]] for name in jobs} for _ in range(4)]
+    return {name: np.min([each[name] for each in rounds[1:]], 0).mean() for name in jobs}
 
 
-def cast_time(frames: Sequence[Frame]) -> float:
-    """Seconds in one cast."""
+def cast_jobs(frames: Sequence[Frame]) -> Jobs:
+    """One cast for each view, from the blocks that its frame was integrated into."""
     tensor, image, kind = o3d.core.Tensor, o3d.t.geometry.Image, o3d.core.float32
     volume = o3d.t.geometry.VoxelBlockGrid(
         ("tsdf", "weight", "color"), (kind, kind, kind), ((1), (1), (3)), CELL, 16, 10_000
     )
-    times = []
+    jobs = []
     for frame in frames:
         depth, color = image(tensor(frame.depth)), image(tensor(frame.color / np.float32(255)))
         view = tensor(CAMERA.matrix()), tensor(poses.invert(frame.pose))
@@ -89,5 +96,5 @@ def cast_time(frames: Sequence[Frame]) -> float:
         volume.integrate(blocks, depth, color, *view, 1.0, CAMERA.far, 4.0)
         wanted = (blocks, *view, 512, 512, ["depth", "color", "normal"])
         limits = (1.0, CAMERA.near, CAMERA.far, 1.0, 4.0)
-        times.append(best_time(lambda call=wanted + limits: volume.ray_cast(*call)))
-    return float(np.mean(times))
+        jobs.append(partial(volume.ray_cast, *wanted, *limits))
+    return jobs

@@ -37,8 +37,7 @@ class DistanceField:
         mask = np.ascontiguousarray(open_cells.transpose(2, 0, 1))
         outside = _squared_distances(mask, True)
         inside = _squared_distances(~mask, False)
-        values = np.where(mask, roots[outside], edge - roots[inside])
-        return cls(grid, np.ascontiguousarray(values.transpose(1, 2, 0)))
+        return cls(grid, _signed(outside, inside, roots))
 
     @property
     def slack(self) -> float:
@@ -96,15 +95,18 @@ class Space:
 
 def _squared_distances(mask: Array, walled: bool) -> Array:
     """uint8 squared cell distance to the nearest False; to the border too, if `walled`."""
-    pad = [(REACH, REACH) if side > 1 else (0, 0) for side in mask.shape]
-    far = np.uint8(REACH**2)
-    squared = np.pad(mask.view(np.uint8) * far, pad, constant_values=0 if walled else far)
+    # Once flattened, the padding after one row is also the padding before the next.
+    pad = [REACH if side > 1 else 0 for side in mask.shape]
+    first = pad[0] or 1
+    far, inner = np.uint8(REACH**2), (slice(first, -first), *map(slice, mask.shape[1:]))
+    shape = np.add(mask.shape, (2 * first, pad[1], pad[2]))
+    squared = np.full(shape, 0 if walled else far, np.uint8)
+    np.multiply(mask.view(np.uint8), far, out=squared[inner])
     flat, spare = squared.reshape(-1), np.empty(squared.size, np.uint8)
     for side, stride in zip(mask.shape, squared.strides, strict=True):
         if side > 1:
             _spread(flat, spare, stride)
             flat, spare = spare, flat
-    inner = tuple(slice(a, a + side) for (a, _), side in zip(pad, mask.shape, strict=True))
     return flat.reshape(squared.shape)[inner]
 
 
@@ -121,3 +123,16 @@ def _spread(source: Array, target: Array, stride: int) -> None:
             cost = np.uint8(k * k)
             for i in range(count):
                 best[i] = min(best[i], np.uint8(min(below[i], above[i]) + cost))
+
+
+@kernel
+def _signed(outside: Array, inside: Array, roots: Array) -> Array:
+    """(X, Y, Z) signed metres from two (Z, X, Y) squared distances and their table of roots."""
+    nz, nx, ny = outside.shape
+    values = np.empty((nx, ny, nz), np.float32)
+    for x in range(nx):
+        for y in range(ny):
+            for z in range(nz):
+                free = outside[z, x, y]
+                values[x, y, z] = roots[free] if free else roots[1] - roots[inside[z, x, y]]
+    return values

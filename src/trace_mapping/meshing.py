@@ -1,6 +1,6 @@
 """Meshes from depth images, by Open3D's truncated signed distance field (TSDF)."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import cv2
@@ -19,37 +19,52 @@ from trace_mapping.settings import SurfelSettings
 _MIN_TRIANGLES = 50
 _PAPER_SIDE, _PAPER_RANGE = 1024, 10.0
 _SOLID = 0.5
-_STEP = 0.12  # relative depth range within 3 x 3 pixels that marks a blend of two surfaces
+_STEP = 0.3  # relative depth range within 3 x 3 pixels that marks a blend of two surfaces
+
+Render = Callable[[Camera, Array], Rendering]
 
 
 def mesh_from_renders(
-    render: Callable[[Camera, Array], Rendering],
-    keyframes: Sequence[Keyframe],
-    settings: SurfelSettings,
+    render: Render, keyframes: Sequence[Keyframe], settings: SurfelSettings
 ) -> Mesh:
     """Fuse the map's renders from each keyframe's pose, one at a time."""
-    published, voxel = settings.method == "paper", settings.mesh_voxel
+    voxel = settings.mesh_voxel
+    frames = (
+        _published_frame(render, each)
+        if settings.method == "paper"
+        else _frame(render, each, voxel)
+        for each in keyframes
+    )
+    return _without_crumbs(fuse(frames, voxel, settings.mesh_truncation * voxel))
 
-    def frames() -> Iterator[Frame]:
-        for keyframe in keyframes:
-            camera = keyframe.camera
-            # Ours has pixels a little under one voxel wide at the sensor's range.
-            zoom = _PAPER_SIDE / camera.width if published else camera.far / voxel / camera.fx
-            camera = camera.resized(
-                *(max(round(side * min(zoom, 2)), 1) for side in (camera.width, camera.height))
-            )
-            shown = render(camera, keyframe.pose)
-            depth = np.ascontiguousarray(shown.depth)
-            if published:
-                camera, color = replace(camera, far=_PAPER_RANGE), shown.color
-            else:
-                spread = cv2.morphologyEx(depth, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
-                depth[(shown.opacity < _SOLID) | (spread > _STEP * depth)] = 0
-                color = shown.color / np.maximum(shown.opacity, _SOLID)[..., None]
-            color = (np.clip(color, 0, 1) * 255 + 0.5).astype(np.uint8)
-            yield Frame(color, depth, keyframe.pose, camera)
 
-    return _without_crumbs(fuse(frames(), voxel, settings.mesh_truncation * voxel))
+def _zoomed(camera: Camera, zoom: float) -> Camera:
+    width, height = (min(round(side * zoom), _PAPER_SIDE) for side in (camera.width, camera.height))
+    return camera.resized(max(width, 1), max(height, 1))
+
+
+def _as_bytes(color: Array) -> Array:
+    return (np.clip(color, 0, 1) * 255 + 0.5).astype(np.uint8)
+
+
+def _published_frame(render: Render, keyframe: Keyframe) -> Frame:
+    camera = _zoomed(
+        replace(keyframe.camera, far=_PAPER_RANGE), _PAPER_SIDE / keyframe.camera.width
+    )
+    shown = render(camera, keyframe.pose)
+    return Frame(_as_bytes(shown.color), shown.depth, keyframe.pose, camera)
+
+
+def _frame(render: Render, keyframe: Keyframe, voxel: float) -> Frame:
+    """A render whose pixels are one voxel wide at the sensor's range, without doubtful depth."""
+    sensor = keyframe.camera
+    camera = _zoomed(sensor, min(sensor.far / voxel / sensor.fx, 2))
+    shown = render(camera, keyframe.pose)
+    depth = np.ascontiguousarray(shown.depth)
+    spread = cv2.morphologyEx(depth, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
+    depth[(shown.opacity < _SOLID) | (spread > _STEP * depth)] = 0
+    color = shown.color / np.maximum(shown.opacity, _SOLID)[..., None]
+    return Frame(_as_bytes(color), depth, keyframe.pose, camera)
 
 
 def fuse(frames: Iterable[Frame], voxel: float, truncation: float) -> Mesh:

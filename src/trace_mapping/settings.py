@@ -38,7 +38,7 @@ class SurfelSettings(Group):
         0.05, ge=0.01, le=0.5, description="Variance added to each splat on screen, in px²."
     )
     occlusion_gap: float | None = Field(
-        0.3,
+        0.1,
         gt=0,
         description="A pixel that is 90% covered ignores surfels more than this many metres "
         "behind its cover; null blends them all.",
@@ -130,6 +130,8 @@ PROFILES: Profiles = {
     "paper-one-view": {
         "surfels": {"steps_per_horizon": 10, "newest_views": 3, "older_views": 5, "prune_every": 5}
     },
+    # From near the floor, much is seen in narrow strips, which coarser voxels lose.
+    "go2": {"surfels": {"mesh_voxel": 0.015}},
     "fr3": {
         "voxels": {"size": 0.04, "fine_size": 0.02},
         "surfels": {

@@ -26,6 +26,7 @@ from trace_mapping.raster.simd import (
 # Columns of `boxes`: a group's bounds in the image, in pixels, and in depth.
 _LEFT, _RIGHT, _TOP, _BOTTOM, _NEAREST, _DEEPEST, BOX_COLUMNS = range(7)
 _BLUR = at.SIGMAS * at.MAX_LOW_PASS**0.5
+_COMPACT = 0.3  # metres: wider groups are not taken to hide anything
 _CELL = 16  # pixels, of the coarse depth image that `guess_reach` draws
 
 
@@ -110,7 +111,7 @@ def guess_reach(view: View, boxes: Array) -> None:
         nearest, deepest = boxes[i, _NEAREST], boxes[i, _DEEPEST]
         row, column = (top + bottom - 1) // 2, (left + right - 1) // 2
         behind[row, column] = max(behind[row, column], nearest)
-        if deepest < cover[row, column] and deepest - nearest < view.gap and nearest > view.near:
+        if deepest < cover[row, column] and deepest - nearest < _COMPACT and nearest > view.near:
             trim_y, trim_x = (bottom - top + 1) // 4, (right - left + 1) // 4
             for row in range(top + trim_y, bottom - trim_y):
                 for column in range(left + trim_x, right - trim_x):

@@ -105,7 +105,7 @@ surfels:
   max_keyframes: 700
   near_plane: 0.02
   low_pass: 0.05
-  occlusion_gap: 0.3
+  occlusion_gap: 0.1
   min_scale: 0.001
   max_scale: 0.1
   max_aspect: 8.0
@@ -132,6 +132,7 @@ surfels:
   settling_steps: 40.0
   confidence_range: 5.0
   mesh_voxel: 0.08
+  mesh_truncation: 5.0
 tracking:
   clean_depth: false
   correct_poses: false
@@ -218,7 +219,7 @@ recording:
   pose_topic: null
   world_frame: null
   check: true
-  refine: color
+  refine: drift
   keyframe_spacing: 0.04
   views_per_keyframe: 25.0
 ros:
