@@ -84,7 +84,7 @@ def main():
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--scenes", nargs="*", default=[], help="further scenes, or the objects")
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--budget", type=float, help="seconds; 300 for the Go2, 60 for the FR3")
+    parser.add_argument("--budget", type=float, help="seconds; 300 for the Go2, 120 for the FR3")
     parser.add_argument("--size", type=int, nargs=2, default=(256, 144))
     parser.add_argument("--config", type=Path, help="further settings")
     options = parser.parse_args()
@@ -100,7 +100,7 @@ def main():
     passes = 0
     for number, (scene, seed, needs_completion) in enumerate(runs):
         mission = {"robot": options.robot, "scene": scene, "seed": seed, "clock": "modelled"}
-        mission["budget"] = options.budget or {"go2": 300, "fr3": 60}[options.robot]
+        mission["budget"] = options.budget or {"go2": 300, "fr3": 120}[options.robot]
         changes = {f"mission.{name}": value for name, value in mission.items()}
         changes |= dict(zip(("camera.width", "camera.height"), options.size, strict=True))
         settings = load_settings(options.config, changes | {"evaluation.views": 10})

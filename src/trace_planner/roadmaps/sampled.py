@@ -77,7 +77,8 @@ class SampledRoadmap(Roadmap):
 
     def _looking_at(self, focus: Box, state: Array, rng: np.random.Generator) -> Array:
         """States, as near to a (D,) state as may be, that face `focus` from a dome around it."""
-        azimuth, height = rng.uniform(0, 2 * np.pi, _VANTAGES), rng.uniform(0, 1, _VANTAGES)
+        # Most lie low: an underside shows only from there, and the top from anywhere.
+        azimuth, height = rng.uniform(0, 2 * np.pi, _VANTAGES), rng.uniform(0, 1, _VANTAGES) ** 2
         level = np.sqrt(1 - height**2)
         outward = tensor(np.stack([level * np.cos(azimuth), level * np.sin(azimuth), height], 1))
         aims = tensor(focus.lower + focus.extent * rng.uniform(*_AIMS, (_VANTAGES, 3)))
