@@ -5,9 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from trace_mapping.memory import check_memory
-from trace_mapping.surfel_map import SurfelMap
-from trace_mapping.voxels import VoxelMap
 
 from trace_core.arrays import Array
 from trace_core.camera import Camera, Frame
@@ -16,7 +13,10 @@ from trace_core.grid import Box
 from trace_core.robots.base import Robot
 from trace_core.snapshot import MapSnapshot, Rendering
 from trace_core.trajectory import Plan, Trajectory
+from trace_mapping.memory import check_memory
 from trace_mapping.sensing.frontend import Frontend
+from trace_mapping.surfel_map import SurfelMap
+from trace_mapping.voxels import VoxelMap
 from trace_mission.config import load_settings
 from trace_mission.robots import make_robot
 from trace_mission.run_folder import RunFolder
