@@ -19,7 +19,7 @@ from trace_mapping.settings import SurfelSettings
 _MIN_TRIANGLES = 50
 _PAPER_SIDE, _PAPER_RANGE = 1024, 10.0
 _SOLID = 0.5
-_STEP = 0.3  # relative depth range within 3 x 3 pixels that marks a blend of two surfaces
+_STEP = 0.12  # relative depth range within 3 x 3 pixels that marks a blend of two surfaces
 
 Render = Callable[[Camera, Array], Rendering]
 

@@ -193,8 +193,8 @@ def test_sightings_give_each_surfels_greatest_weight():
             np.zeros(2),
         )
     )
-    camera = Camera(33, 33, 30, 30, 16, 16)
-    keyframe = Keyframe.of(Frame(np.zeros((33, 33, 3), np.uint8), np.ones((33, 33)), POSE, camera))
+    camera, depth = Camera(33, 33, 30, 30, 16, 16), np.full((33, 33), 1.1)
+    keyframe = Keyframe.of(Frame(np.zeros((33, 33, 3), np.uint8), depth, POSE, camera))
     rasteriser = CpuRasteriser(store, DEFAULT)
     rasteriser.look(keyframe)
     seen = rasteriser.sighting(keyframe)
