@@ -8,7 +8,7 @@ import open3d as o3d
 
 from trace_core.arrays import Array
 from trace_core.camera import Camera, Frame
-from trace_mapping.meshing import fuse
+from trace_mapping.tsdf import fuse
 
 
 class View(NamedTuple):

@@ -22,6 +22,13 @@ class Mesh(NamedTuple):
         """The same mesh after a (4, 4) rigid motion."""
         return self._replace(vertices=poses.transform(motion, self.vertices))
 
+    def compacted(self) -> Mesh:
+        """The same triangles, without the vertices that none of them uses."""
+        used = np.zeros(len(self.vertices), bool)
+        used[self.triangles] = True
+        renumbered = np.cumsum(used, dtype=np.int32) - 1
+        return Mesh(self.vertices[used], renumbered[self.triangles], self.colors[used])
+
     def write(self, path: Path) -> None:
         """Save as a binary PLY, atomically."""
         layout = [(name, "<f4") for name in "xyz"] + [(c, "u1") for c in ("red", "green", "blue")]

@@ -1,5 +1,6 @@
-"""Estimating a mission's memory before it starts."""
+"""Estimating a mission's memory before it starts, and keeping it down."""
 
+import ctypes
 import math
 from pathlib import Path
 
@@ -51,6 +52,12 @@ def estimate(
         "keyframes (the image size, surfels.max_keyframes)": pixels
         * (_PER_PIXEL + _PER_KEYFRAME_PIXEL * surfels.max_keyframes),
     }
+
+
+def release_freed() -> None:
+    """Hand freed memory back to the system. glibc otherwise keeps the gaps between keyframes."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 def _installed() -> float:

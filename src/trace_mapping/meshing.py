@@ -1,6 +1,6 @@
-"""Meshes from depth images, by Open3D's truncated signed distance field (TSDF)."""
+"""The surfel map's mesh, fused from its own renders."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import cv2
@@ -11,10 +11,10 @@ from scipy.sparse.csgraph import connected_components
 from trace_core.arrays import Array
 from trace_core.camera import Camera, Frame
 from trace_core.mesh import Mesh
-from trace_core.poses import invert
 from trace_core.snapshot import Rendering
 from trace_mapping.keyframes import Keyframe
 from trace_mapping.settings import SurfelSettings
+from trace_mapping.tsdf import fuse
 
 _MIN_TRIANGLES = 50
 _PAPER_SIDE, _PAPER_RANGE = 1024, 10.0
@@ -67,38 +67,6 @@ def _frame(render: Render, keyframe: Keyframe, voxel: float) -> Frame:
     return Frame(_as_bytes(color), depth, keyframe.pose, camera)
 
 
-def fuse(frames: Iterable[Frame], voxel: float, truncation: float) -> Mesh:
-    """The surface of a TSDF with `voxel` and `truncation` in metres, out to each camera's range."""
-    import open3d as o3d
-
-    tensor, kinds = o3d.core.Tensor, (o3d.core.float32, o3d.core.uint16, o3d.core.uint16)
-    volume = o3d.t.geometry.VoxelBlockGrid(
-        ("tsdf", "weight", "color"), kinds, ((1), (1), (3)), voxel, 8, 20_000
-    )
-    for frame in frames:
-        far = frame.camera.far
-        scale = 65000 / far
-        levels = np.where(frame.depth < far, frame.depth * scale + 0.5, 0).astype(np.uint16)
-        if not levels[: len(levels) // 4 * 4 : 4, : levels.shape[1] // 4 * 4 : 4].any():
-            continue  # Open3D looks for blocks at these pixels, and aborts if it finds none.
-        depth = o3d.t.geometry.Image(tensor(levels))
-        color = o3d.t.geometry.Image(tensor(np.ascontiguousarray(frame.color)))
-        # Open3D truncates image coordinates, so its pixel centres lie at halves.
-        lens = frame.camera.matrix() + np.array([[0, 0, 0.5], [0, 0, 0.5], [0, 0, 0]])
-        camera = tensor(lens), tensor(invert(frame.pose)), scale, far, truncation / voxel
-        volume.integrate(
-            volume.compute_unique_block_coordinates(depth, *camera), depth, color, *camera
-        )
-    if volume.hashmap().size():
-        surface = volume.extract_triangle_mesh(weight_threshold=0.5)
-        if "indices" in surface.triangle and len(surface.triangle.indices):
-            colors = np.clip(surface.vertex.colors.numpy() * 255 + 0.5, 0, 255).astype(np.uint8)
-            return Mesh(surface.vertex.positions.numpy(), surface.triangle.indices.numpy(), colors)
-    return Mesh(
-        np.zeros((0, 3), np.float32), np.zeros((0, 3), np.int32), np.zeros((0, 3), np.uint8)
-    )
-
-
 def _without_crumbs(mesh: Mesh) -> Mesh:
     """Drop the connected pieces of fewer than _MIN_TRIANGLES triangles."""
     count, corners = len(mesh.vertices), mesh.triangles
@@ -108,5 +76,4 @@ def _without_crumbs(mesh: Mesh) -> Mesh:
     links = coo_matrix((np.ones(len(edges[0]), bool), edges), shape=(count, count))
     pieces, piece = connected_components(links, directed=False)
     kept = (np.bincount(piece[corners[:, 0]], minlength=pieces) >= _MIN_TRIANGLES)[piece]
-    renumbered = np.cumsum(kept, dtype=np.int32) - 1
-    return Mesh(mesh.vertices[kept], renumbered[corners[kept[corners[:, 0]]]], mesh.colors[kept])
+    return mesh._replace(triangles=corners[kept[corners[:, 0]]]).compacted()

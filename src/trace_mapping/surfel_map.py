@@ -17,6 +17,7 @@ from trace_core.surfels import Surfels
 from trace_mapping import confidence, meshing
 from trace_mapping.backends import open_backend
 from trace_mapping.keyframes import Keyframe, Keyframes
+from trace_mapping.memory import release_freed
 from trace_mapping.methods.adaptive import AdaptiveMethod
 from trace_mapping.methods.base import Method
 from trace_mapping.methods.paper import PaperMethod
@@ -114,7 +115,10 @@ class SurfelMap:
 
     def mesh(self) -> Mesh:
         """The surface, fused from renders at the keyframes' poses. It is empty for an empty map."""
-        return meshing.mesh_from_renders(self.render, self._keyframes, self.settings)
+        release_freed()
+        mesh = meshing.mesh_from_renders(self.render, self._keyframes, self.settings)
+        release_freed()
+        return mesh
 
     def state(self) -> State:
         counters = {

@@ -5,8 +5,9 @@ import pytest
 from mapping.stage import WALL, from_aside, paint, photograph, settings_of
 
 from trace_core.camera import Camera
-from trace_mapping.meshing import fuse
+from trace_core.poses import look_at
 from trace_mapping.surfel_map import SurfelMap
+from trace_mapping.tsdf import fuse
 
 #: Off the voxels' own planes.
 FACE = 1.007
@@ -63,3 +64,13 @@ def sparse(row, column, depth):
 )
 def test_too_little_gives_an_empty_mesh(frames):
     assert [part.shape for part in fuse(frames, 0.02, 0.06)] == [(0, 3)] * 3
+
+
+def test_meshing_in_slabs_gives_the_same_mesh(monkeypatch):
+    # Turned so that the wall runs across the slabs.
+    frames = [replace(photograph([WALL]), pose=look_at([0, 0, 0], [0.2, 1, 0]))]
+    whole = fuse(frames, 0.01, 0.04)
+    monkeypatch.setattr("trace_mapping.tsdf._SLAB_BLOCKS", 10)
+    slabs = fuse(frames, 0.01, 0.04)
+    assert len(whole.triangles) > 1000 and len(slabs.triangles) == len(whole.triangles)
+    np.testing.assert_array_equal(np.sort(slabs.vertices, 0), np.sort(whole.vertices, 0))

@@ -1,0 +1,92 @@
+"""Meshes from depth images, by Open3D's truncated signed distance field (TSDF).
+
+Open3D is imported on first use, so that nodes which never mesh do not load it.
+"""
+
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from trace_core.arrays import Array
+from trace_core.camera import Frame
+from trace_core.mesh import Mesh
+from trace_core.poses import invert
+
+_BLOCK = 8  # voxels a side
+_ATTRIBUTES = "tsdf", "weight", "color"
+#: Blocks meshed at a time. Meshing needs more memory than the volume itself.
+_SLAB_BLOCKS = 6000
+_EMPTY = Mesh(np.zeros((0, 3), np.float32), np.zeros((0, 3), np.int32), np.zeros((0, 3), np.uint8))
+
+
+def fuse(frames: Iterable[Frame], voxel: float, truncation: float) -> Mesh:
+    """The surface of a TSDF with `voxel` and `truncation` in metres, out to each camera's range."""
+    volume = _volume(voxel, 20_000)
+    for frame in frames:
+        _integrate(volume, frame, truncation / voxel)
+    if not volume.hashmap().size():
+        return _EMPTY
+    slots = volume.hashmap().active_buf_indices().numpy()
+    keys = volume.hashmap().key_tensor().numpy()[slots]
+    cuts = np.unique([*np.sort(keys[:, 0])[::_SLAB_BLOCKS], keys[:, 0].max() + 1])
+    slabs = []
+    for first, beyond in pairwise(cuts):
+        # A slab's last cubes have corners in the next layer of blocks.
+        chosen = (keys[:, 0] >= first) & (keys[:, 0] <= beyond)
+        mesh = _surface(volume, keys[chosen], slots[chosen], voxel)
+        own = mesh.vertices[mesh.triangles, 0].mean(1) < beyond * _BLOCK * voxel
+        slabs.append(mesh._replace(triangles=mesh.triangles[own]))
+    del volume
+    return _joined(slabs, cuts[1:-1] * _BLOCK, voxel)
+
+
+def _volume(voxel: float, blocks: int) -> Any:
+    import open3d as o3d
+
+    kinds = o3d.core.float32, o3d.core.uint16, o3d.core.uint16
+    return o3d.t.geometry.VoxelBlockGrid(_ATTRIBUTES, kinds, (1, 1, 3), voxel, _BLOCK, blocks)
+
+
+def _integrate(volume: Any, frame: Frame, band: float) -> None:
+    """Add a frame, with a truncation of `band` voxels."""
+    import open3d as o3d
+
+    tensor, image, far = o3d.core.Tensor, o3d.t.geometry.Image, frame.camera.far
+    scale = 65000 / far
+    levels = np.where(frame.depth < far, frame.depth * scale + 0.5, 0).astype(np.uint16)
+    if not levels[: len(levels) // 4 * 4 : 4, : levels.shape[1] // 4 * 4 : 4].any():
+        return  # Open3D looks for blocks at these pixels, and aborts if it finds none.
+    depth, color = image(tensor(levels)), image(tensor(np.array(frame.color, order="C")))
+    # Open3D truncates image coordinates, so its pixel centres lie at halves.
+    lens = frame.camera.matrix() + np.array([[0, 0, 0.5], [0, 0, 0.5], [0, 0, 0]])
+    camera = tensor(lens), tensor(invert(frame.pose)), scale, far, band
+    volume.integrate(volume.compute_unique_block_coordinates(depth, *camera), depth, color, *camera)
+
+
+def _surface(volume: Any, keys: Array, slots: Array, voxel: float) -> Mesh:
+    """The triangles of the blocks with (N, 3) `keys`, which lie at (N,) `slots` of the volume."""
+    import open3d as o3d
+
+    part = _volume(voxel, len(keys) + 1)
+    places = part.hashmap().activate(o3d.core.Tensor(keys))[0].numpy()
+    for name in _ATTRIBUTES:
+        part.attribute(name).numpy()[places] = volume.attribute(name).numpy()[slots]
+    surface = part.extract_triangle_mesh(weight_threshold=0.5)
+    if "indices" not in surface.triangle or not len(surface.triangle.indices):
+        return _EMPTY
+    colors = np.clip(surface.vertex.colors.numpy() * 255 + 0.5, 0, 255).astype(np.uint8)
+    return Mesh(surface.vertex.positions.numpy(), surface.triangle.indices.numpy(), colors)
+
+
+def _joined(slabs: list[Mesh], seams: Array, voxel: float) -> Mesh:
+    """One mesh, welded where the slabs meet: at the x of `seams`, in voxels."""
+    starts = np.cumsum([0, *(len(slab.vertices) for slab in slabs)], dtype=np.int32)
+    vertices, colors = (np.concatenate([slab[i] for slab in slabs]) for i in (0, 2))
+    triangles = np.concatenate([slab.triangles + starts[i] for i, slab in enumerate(slabs)])
+    on_seam = np.flatnonzero(np.isin(np.round(vertices[:, 0] / voxel, 3), seams))
+    _, first, twin = np.unique(vertices[on_seam], axis=0, return_index=True, return_inverse=True)
+    welded = np.arange(len(vertices), dtype=np.int32)
+    welded[on_seam] = on_seam[first[twin.ravel()]]
+    return Mesh(vertices, welded[triangles], colors).compacted()
