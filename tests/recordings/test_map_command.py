@@ -128,3 +128,12 @@ def test_the_kinect_colour_camera_is_found_in_the_kitchen(data):
     found = estimate_registration(pairs)
     assert found.camera(pairs[0][0].camera).fx == pytest.approx(525, abs=8)
     assert found.x == pytest.approx(0.025, abs=0.012)
+
+
+def test_unregistered_colour_is_named_and_does_not_move_good_poses(data, tmp_path, caplog):
+    brief = {"mission.budget": 1, "mission.clock": "modelled", "surfels.mesh_voxel": 0.1}
+    settings = load_settings(overrides=brief | {"mission.checkpoint_interval": None}, real=True)
+    metrics = map_recording(data / "sequences/7scenes_kitchen", tmp_path / "run", settings)
+    assert "recording.refine=color" in caplog.text
+    assert metrics["poses"] == "given"
+    assert metrics["color_camera"]["intrinsics"] == [585, 585, 320, 240]

@@ -9,7 +9,7 @@ import numpy as np
 
 from trace_core import poses
 from trace_core.arrays import Array
-from trace_core.camera import Camera, Frame
+from trace_core.camera import Camera
 from trace_core.errors import InputError
 from trace_mapping.memory import check_memory
 from trace_mapping.sensing.registration import Registration, estimate_registration
@@ -51,7 +51,7 @@ def map_recording(
     given = recording.poses()
     camera, registration = _look_over(recording, given, settings)
     check_memory(None, camera, settings.voxels, settings.surfels)
-    replay = Replay(recording, settings, registration)
+    replay = Replay(recording, *_choose_camera(settings, camera, registration))
     identity = np.array(
         hashlib.sha256(np.array(list(given.values())).round(4).tobytes()).hexdigest()
     )
@@ -105,7 +105,8 @@ def _look_over(
     frame = None
     for _, frame in recording.frames(mapped.__contains__):
         if np.any((frame.depth > sensor.near) & (frame.depth < sensor.far)):
-            return frame.camera, _registration(pairs, frame.camera, options.refine)
+            trusted = options.refine == "nothing"
+            return frame.camera, Registration() if trusted else estimate_registration(pairs)
     if frame:
         raise InputError(
             f"no frame has depth between camera.near and camera.far, {sensor.near} to "
@@ -115,18 +116,23 @@ def _look_over(
     raise InputError(f"no frame of this {recording.layout} recording can be mapped: {cause}")
 
 
-def _registration(pairs: list[tuple[Frame, Frame]], camera: Camera, refine: str) -> Registration:
-    """The colour camera to map with. A stated calibration is replaced only on request."""
-    found = Registration() if refine == "nothing" else estimate_registration(pairs)
-    if refine == "drift" and any(found):
-        _log.warning(
-            "Colour is not registered to depth: its focal length seems to be %.0f px, depth's is "
-            "%.0f. For a sharper map, add --set recording.refine=color.",
-            found.camera(camera).fx,
-            camera.fx,
-        )
-        return Registration()
-    return found
+def _choose_camera(
+    settings: Settings, camera: Camera, found: Registration
+) -> tuple[Settings, Registration]:
+    """Replace a stated calibration only on request.
+
+    Colour that stays unregistered must not adjust poses either: its corners would blame good ones.
+    """
+    if settings.recording.refine != "drift" or not any(found):
+        return settings, found
+    _log.warning(
+        "Colour is not registered to depth: its focal length seems to be %.0f px, depth's is "
+        "%.0f. For a sharper map, add --set recording.refine=color.",
+        found.camera(camera).fx,
+        camera.fx,
+    )
+    as_stated = settings.recording.model_copy(update={"refine": "nothing"})
+    return settings.model_copy(update={"recording": as_stated}), Registration()
 
 
 def _run(
