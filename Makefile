@@ -6,6 +6,8 @@ BIN := $(VENV)/bin
 
 # One thread in each worker, as the tests' images are too small to share out.
 ONE_THREAD := NUMBA_NUM_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# These drive simulated robots in real time, so they get the machine to themselves.
+REAL_TIME := tests/robots/test_fr3_driver.py tests/ros/test_ros_robots.py
 
 .PHONY: demo test lint setup
 
@@ -15,7 +17,9 @@ demo:
 		--out runs/demo-$$(date +%Y%m%d-%H%M%S)
 
 test: setup
-	$(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
+		$(addprefix --ignore ,$(REAL_TIME))
+	$(ONE_THREAD) $(BIN)/pytest $(REAL_TIME)
 
 lint: setup
 	$(BIN)/ruff check .
