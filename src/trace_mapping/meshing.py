@@ -1,9 +1,8 @@
-"""The surfel map's mesh, fused from its own renders."""
+"""The surfel map's mesh: straight from its surfels, or fused from its renders as published."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-import cv2
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
@@ -12,59 +11,38 @@ from trace_core.arrays import Array
 from trace_core.camera import Camera, Frame
 from trace_core.mesh import Mesh
 from trace_core.snapshot import Rendering
+from trace_core.surfels import Surfels
 from trace_mapping.keyframes import Keyframe
-from trace_mapping.settings import SurfelSettings
-from trace_mapping.tsdf import fuse
+from trace_mapping.surfel_field import SurfelField
+from trace_mapping.tsdf import fuse, zero_level
 
 _MIN_TRIANGLES = 50
 _PAPER_SIDE, _PAPER_RANGE = 1024, 10.0
-_SOLID = 0.5
-_STEP = 0.12  # relative depth range within 3 x 3 pixels that marks a blend of two surfaces
 
 Render = Callable[[Camera, Array], Rendering]
 
 
+def mesh_from_surfels(surfels: Surfels, voxel: float) -> Mesh:
+    """The surface that the surfels lie in, with voxels of `voxel` metres."""
+    field = SurfelField(surfels, voxel)
+    return _without_crumbs(zero_level(field.keys, field.values, voxel))
+
+
 def mesh_from_renders(
-    render: Render, keyframes: Sequence[Keyframe], settings: SurfelSettings
+    render: Render, keyframes: Iterable[Keyframe], voxel: float, truncation: float
 ) -> Mesh:
-    """Fuse the map's renders from each keyframe's pose, one at a time."""
-    voxel = settings.mesh_voxel
-    frames = (
-        _published_frame(render, each)
-        if settings.method == "paper"
-        else _frame(render, each, voxel)
-        for each in keyframes
-    )
-    return _without_crumbs(fuse(frames, voxel, settings.mesh_truncation * voxel))
+    """Fuse the map's renders from each keyframe's pose, one at a time. Lengths are in metres."""
+    frames = (_enlarged(render, each) for each in keyframes)
+    return _without_crumbs(fuse(frames, voxel, truncation))
 
 
-def _zoomed(camera: Camera, zoom: float) -> Camera:
-    width, height = (min(round(side * zoom), _PAPER_SIDE) for side in (camera.width, camera.height))
-    return camera.resized(max(width, 1), max(height, 1))
-
-
-def _as_bytes(color: Array) -> Array:
-    return (np.clip(color, 0, 1) * 255 + 0.5).astype(np.uint8)
-
-
-def _published_frame(render: Render, keyframe: Keyframe) -> Frame:
-    camera = _zoomed(
-        replace(keyframe.camera, far=_PAPER_RANGE), _PAPER_SIDE / keyframe.camera.width
-    )
-    shown = render(camera, keyframe.pose)
-    return Frame(_as_bytes(shown.color), shown.depth, keyframe.pose, camera)
-
-
-def _frame(render: Render, keyframe: Keyframe, voxel: float) -> Frame:
-    """A render whose pixels are one voxel wide at the sensor's range, without doubtful depth."""
+def _enlarged(render: Render, keyframe: Keyframe) -> Frame:
     sensor = keyframe.camera
-    camera = _zoomed(sensor, min(sensor.far / voxel / sensor.fx, 2))
+    height = min(max(round(sensor.height * _PAPER_SIDE / sensor.width), 1), _PAPER_SIDE)
+    camera = replace(sensor, far=_PAPER_RANGE).resized(_PAPER_SIDE, height)
     shown = render(camera, keyframe.pose)
-    depth = np.ascontiguousarray(shown.depth)
-    spread = cv2.morphologyEx(depth, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
-    depth[(shown.opacity < _SOLID) | (spread > _STEP * depth)] = 0
-    color = shown.color / np.maximum(shown.opacity, _SOLID)[..., None]
-    return Frame(_as_bytes(color), depth, keyframe.pose, camera)
+    color = (np.clip(shown.color, 0, 1) * 255 + 0.5).astype(np.uint8)
+    return Frame(color, shown.depth, keyframe.pose, camera)
 
 
 def _without_crumbs(mesh: Mesh) -> Mesh:

@@ -8,6 +8,7 @@ from scipy.special import expit, logit
 
 from trace_core.arrays import Array, State
 from trace_core.jit import kernel, parallel_kernel
+from trace_core.morton import spatial_order
 from trace_core.surfels import Surfels
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.simd import LANES, aligned_zeros
@@ -64,7 +65,7 @@ class SurfelStore:
         count, first = len(surfels.centres), self._groups
         self._groups += -(-count // LANES)
         self._reserve(first)
-        order = _spatial_order(surfels.centres)
+        order = spatial_order(surfels.centres)
         index = first * LANES + np.arange(count)
         self.params[first:] = _vacant_group()
         self.moments[first:] = self.notes[first:] = 0
@@ -88,7 +89,7 @@ class SurfelStore:
         if self._disorder <= _DISORDER * self._count:
             return
         index = self.held()
-        index = index[_spatial_order(read(self.params, index, at.CENTRE, 3))]
+        index = index[spatial_order(read(self.params, index, at.CENTRE, 3))]
         for name, array in self._arrays.items():
             fresh = aligned_zeros(array.shape)
             if name == "params":
@@ -178,26 +179,6 @@ def _to_params(surfels: Surfels) -> Array:
     scales = np.log(np.maximum(surfels.scales, 1e-12))
     columns = surfels.centres, surfels.rotations, scales, opacity, surfels.colors
     return np.column_stack([*columns, surfels.confidences]).astype(np.float32, order="C")
-
-
-def _spatial_order(centres: Array) -> Array:
-    """The order of (N, 3) points along a Morton curve."""
-    return np.argsort(_morton_codes(np.ascontiguousarray(centres, np.float32)))
-
-
-@kernel
-def _morton_codes(centres: Array) -> Array:
-    codes = np.zeros(len(centres), np.int64)
-    for i in range(len(centres)):
-        for axis in range(3):
-            # 21 bits an axis, in cells of 2 mm, repeating every 4 km.
-            spread = np.int64(centres[i, axis] * 512 + 2**20) & 0x1FFFFF
-            spread = (spread | spread << 32) & 0x1F00000000FFFF
-            spread = (spread | spread << 16) & 0x1F0000FF0000FF
-            spread = (spread | spread << 8) & 0x100F00F00F00F00F
-            spread = (spread | spread << 4) & 0x10C30C30C30C30C3
-            codes[i] |= ((spread | spread << 2) & 0x1249249249249249) << axis
-    return codes
 
 
 @kernel

@@ -114,9 +114,14 @@ class SurfelMap:
         return confidence.summarise(self._store, grid)
 
     def mesh(self) -> Mesh:
-        """The surface, fused from renders at the keyframes' poses. It is empty for an empty map."""
+        """The map's surface. It is empty for an empty map."""
         release_freed()
-        mesh = meshing.mesh_from_renders(self.render, self._keyframes, self.settings)
+        voxel = self.settings.mesh_voxel
+        if self.settings.method == "paper":
+            band = self.settings.mesh_truncation * voxel
+            mesh = meshing.mesh_from_renders(self.render, self._keyframes, voxel, band)
+        else:
+            mesh = meshing.mesh_from_surfels(self.surfels(), voxel)
         release_freed()
         return mesh
 

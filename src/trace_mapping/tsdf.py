@@ -1,9 +1,9 @@
-"""Meshes from depth images, by Open3D's truncated signed distance field (TSDF).
+"""Meshes from signed distances in sparse voxel blocks, and from depth images, by Open3D's TSDF.
 
 Open3D is imported on first use, so that nodes which never mesh do not load it.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -14,11 +14,15 @@ from trace_core.camera import Frame
 from trace_core.mesh import Mesh
 from trace_core.poses import invert
 
-_BLOCK = 8  # voxels a side
+BLOCK = 8  # voxels a side
 _ATTRIBUTES = "tsdf", "weight", "color"
 #: Blocks meshed at a time. Meshing needs more memory than the volume itself.
 _SLAB_BLOCKS = 6000
 _EMPTY = Mesh(np.zeros((0, 3), np.float32), np.zeros((0, 3), np.int32), np.zeros((0, 3), np.uint8))
+
+#: From (M,) block numbers to their voxels, each (M, k, j, i, channels): the signed distance,
+#: positive outside; a weight, 0 where the distance is unknown; and RGB from 0 to 255.
+Values = Callable[[Array], Sequence[Array]]
 
 
 def fuse(frames: Iterable[Frame], voxel: float, truncation: float) -> Mesh:
@@ -29,24 +33,36 @@ def fuse(frames: Iterable[Frame], voxel: float, truncation: float) -> Mesh:
     if not volume.hashmap().size():
         return _EMPTY
     slots = volume.hashmap().active_buf_indices().numpy()
-    keys = volume.hashmap().key_tensor().numpy()[slots]
+
+    def values(chosen: Array) -> list[Array]:
+        return [volume.attribute(name).numpy()[slots[chosen]] for name in _ATTRIBUTES]
+
+    return zero_level(volume.hashmap().key_tensor().numpy()[slots], values, voxel)
+
+
+def zero_level(keys: Array, values: Values, voxel: float) -> Mesh:
+    """The surface of a field that is given in the blocks with (N, 3) int32 `keys`.
+
+    Voxel (i, j, k) of a block lies at `voxel` * (BLOCK * key + (i, j, k)) metres.
+    """
+    if not len(keys):
+        return _EMPTY
     cuts = np.unique([*np.sort(keys[:, 0])[::_SLAB_BLOCKS], keys[:, 0].max() + 1])
     slabs = []
     for first, beyond in pairwise(cuts):
         # A slab's last cubes have corners in the next layer of blocks.
-        chosen = (keys[:, 0] >= first) & (keys[:, 0] <= beyond)
-        mesh = _surface(volume, keys[chosen], slots[chosen], voxel)
-        own = mesh.vertices[mesh.triangles, 0].mean(1) < beyond * _BLOCK * voxel
+        chosen = np.flatnonzero((keys[:, 0] >= first) & (keys[:, 0] <= beyond))
+        mesh = _surface(keys[chosen], values(chosen), voxel)
+        own = mesh.vertices[mesh.triangles, 0].mean(1) < beyond * BLOCK * voxel
         slabs.append(mesh._replace(triangles=mesh.triangles[own]))
-    del volume
-    return _joined(slabs, cuts[1:-1] * _BLOCK, voxel)
+    return _joined(slabs, cuts[1:-1] * BLOCK, voxel)
 
 
 def _volume(voxel: float, blocks: int) -> Any:
     import open3d as o3d
 
     kinds = o3d.core.float32, o3d.core.uint16, o3d.core.uint16
-    return o3d.t.geometry.VoxelBlockGrid(_ATTRIBUTES, kinds, (1, 1, 3), voxel, _BLOCK, blocks)
+    return o3d.t.geometry.VoxelBlockGrid(_ATTRIBUTES, kinds, (1, 1, 3), voxel, BLOCK, blocks)
 
 
 def _integrate(volume: Any, frame: Frame, band: float) -> None:
@@ -65,14 +81,13 @@ def _integrate(volume: Any, frame: Frame, band: float) -> None:
     volume.integrate(volume.compute_unique_block_coordinates(depth, *camera), depth, color, *camera)
 
 
-def _surface(volume: Any, keys: Array, slots: Array, voxel: float) -> Mesh:
-    """The triangles of the blocks with (N, 3) `keys`, which lie at (N,) `slots` of the volume."""
+def _surface(keys: Array, values: Sequence[Array], voxel: float) -> Mesh:
     import open3d as o3d
 
     part = _volume(voxel, len(keys) + 1)
     places = part.hashmap().activate(o3d.core.Tensor(keys))[0].numpy()
-    for name in _ATTRIBUTES:
-        part.attribute(name).numpy()[places] = volume.attribute(name).numpy()[slots]
+    for name, value in zip(_ATTRIBUTES, values, strict=True):
+        part.attribute(name).numpy()[places] = value
     surface = part.extract_triangle_mesh(weight_threshold=0.5)
     if "indices" not in surface.triangle or not len(surface.triangle.indices):
         return _EMPTY

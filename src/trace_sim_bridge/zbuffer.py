@@ -14,6 +14,7 @@ from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.jit import inlined, kernel, parallel_kernel
+from trace_core.morton import spatial_order
 
 _Vector = tuple[float, float, float]
 
@@ -25,7 +26,7 @@ class ZBuffer:
     """A mesh in chunks of nearby triangles, each with its bounding box."""
 
     def __init__(self, vertices: Array, triangles: Array) -> None:
-        order = np.argsort(_morton(vertices[triangles[:, 0]]))
+        order = spatial_order(vertices[triangles[:, 0]])
         order = np.pad(order, (0, -len(order) % _CHUNK), mode="edge")
         self._corners = vertices[triangles[order]].reshape(-1, _CHUNK, 3, 3)
         self._boxes = _bound(self._corners.reshape(-1, 3 * _CHUNK, 3))
@@ -36,13 +37,6 @@ class ZBuffer:
         depth = np.zeros((camera.height, camera.width), np.float32)
         _draw(self._corners, self._boxes, projection, numba.get_num_threads(), depth)
         return depth
-
-
-def _morton(points: Array) -> Array:
-    """(N,) codes whose order keeps nearby (N, 3) points together."""
-    cells = ((points - points.min(0)) * (1023 / (np.ptp(points, axis=0).max() or 1))).astype(int)
-    spread = sum((np.arange(1024) >> bit & 1) << 3 * bit for bit in range(10))
-    return np.take(spread, cells) @ np.array([1, 2, 4])
 
 
 @kernel

@@ -6,6 +6,7 @@ from mapping.stage import WALL, from_aside, paint, photograph, settings_of
 
 from trace_core.camera import Camera
 from trace_core.poses import look_at
+from trace_core.surfels import Surfels
 from trace_mapping.surfel_map import SurfelMap
 from trace_mapping.tsdf import fuse
 
@@ -40,6 +41,43 @@ def test_no_surface_bridges_an_edge():
     surfel_map.map_horizon([photograph([((1.5, -9, -9), (2, 9, 9)), ((1, 0, -9), (1.1, 9, 9))])])
     x = surfel_map.mesh().vertices[:, 0]
     assert x.min() < 1.01 and x.max() > 1.49 and not ((x > 1.07) & (x < 1.43)).any()
+
+
+def sheet(x, facing, color):
+    """A 0.4 m square of surfels 1 cm apart in the plane at `x`, facing +x or -x."""
+    y, z = np.mgrid[-0.2:0.2:41j, -0.2:0.2:41j].reshape(2, -1)
+    ones = np.ones((len(y), 1))
+    turn = np.array([1, 0, facing, 0]) / 2**0.5
+    centres = np.column_stack([x * ones, y, z])
+    return centres, ones * turn, ones * (0.0065, 0.0065), ones[:, 0] * 0.9, ones * color, 0 * y
+
+
+def mesh_of(*sheets):
+    surfels = Surfels(*(np.concatenate(parts) for parts in zip(*sheets, strict=True)))
+    return SurfelMap.from_surfels(surfels).mesh()
+
+
+def test_each_side_of_a_board_keeps_its_place_colour_and_facing():
+    mesh = mesh_of(sheet(-1.007, -1, (1, 0, 0)), sheet(-0.957, 1, (0, 0, 1)))
+    a, b, c = corners = mesh.vertices[mesh.triangles].transpose(1, 0, 2)
+    inside = (np.abs(corners[..., 1:]) < 0.17).all((0, 2))
+    for x, facing, channel in (-1.007, -1, 0), (-0.957, 1, 2):
+        side = inside & (np.abs(a[:, 0] - x) < 0.025)
+        normals = np.cross(b - a, c - a)[side]
+        assert np.abs(a[side, 0] - x).max() < 0.002
+        assert normals[:, 0].sum() / 2 == pytest.approx(facing * 0.32**2, rel=0.02)
+        assert mesh.colors[mesh.triangles[side], channel].min() > 230
+
+
+def test_the_mesh_ends_within_a_voxel_of_the_surfels():
+    assert np.abs(mesh_of(sheet(FACE, 1, (1, 1, 1))).vertices[:, 1:]).max() == pytest.approx(
+        0.2, abs=0.021
+    )
+
+
+@pytest.mark.parametrize("method", ["adaptive", "paper"])
+def test_an_empty_map_has_an_empty_mesh(method):
+    assert [part.shape for part in SurfelMap(settings_of(method)).mesh()] == [(0, 3)] * 3
 
 
 def sparse(row, column, depth):

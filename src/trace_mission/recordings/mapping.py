@@ -62,8 +62,7 @@ def map_recording(
 
     def save(reason: str) -> Metrics:
         folder.save_record(replay.record, None, np.eye(4), _upward(list(given.values())))
-        if not len(folder.save_map(replay.surfels, np.eye(4)).triangles):
-            _log.warning("The mesh is empty: no keyframe was mapped with enough valid depth.")
+        folder.save_map(replay.surfels, np.eye(4))
         return _describe(replay, recording, reason, camera) | {"source": str(source)}
 
     def score() -> Metrics:
