@@ -73,16 +73,25 @@ def on_one_thread(job: Callable[[], object]) -> None:
 
 
 @numba.njit(parallel=True)
-def _multiply_adds(rounds: int, x: float, threads: int) -> float:
-    """Twelve independent chains on each thread: as fast as the processor can go."""
+def _multiply_adds(rounds: int, x: float, chains: int, threads: int) -> float:
+    """Six or twelve independent chains on each thread: as fast as the processor can go."""
     result = 0.0
     for _ in numba.prange(threads):
-        result += _chains(rounds, x)
+        result += _six_chains(rounds, x) if chains == 6 else _twelve_chains(rounds, x)
     return result
 
 
 @numba.njit
-def _chains(rounds: int, x: float) -> float:
+def _six_chains(rounds: int, x: float) -> float:
+    m = simd.full(x)
+    a, b, c, d, e, f = m + 1, m + 2, m + 3, m + 4, m + 5, m + 6
+    for _ in range(rounds):
+        a, b, c, d, e, f = a * m + m, b * m + m, c * m + m, d * m + m, e * m + m, f * m + m
+    return simd.total(a + b + c + d + e + f)
+
+
+@numba.njit
+def _twelve_chains(rounds: int, x: float) -> float:
     m = simd.full(x)
     a, b, c, d, e, f = m + 1, m + 2, m + 3, m + 4, m + 5, m + 6
     g, h, i, j, k, n = m + 7, m + 8, m + 9, m + 10, m + 11, m + 12
@@ -93,10 +102,13 @@ def _chains(rounds: int, x: float) -> float:
 
 
 def peak_rate(threads: int) -> float:
-    """Single-precision multiply-adds a second."""
+    """Single-precision multiply-adds a second. Twelve chains need AVX-512's registers."""
     rounds = 3_000_000
-    seconds = best_time(lambda: _multiply_adds(rounds, 0.3, threads), 5)
-    return threads * rounds * 12 * simd.LANES / seconds
+    rates = [
+        chains / best_time(partial(_multiply_adds, rounds, 0.3, chains, threads), 5)
+        for chains in (6, 12)
+    ]
+    return threads * rounds * simd.LANES * max(rates)
 
 
 def explored(scene: str, changes: dict[str, object]) -> tuple[Simulation, float]:

@@ -56,3 +56,5 @@ shared_parallel_kernel = _compiler(whole_folder=True, parallel=True)
 _LEAN = {"cache": False, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 lean = _compiler(False, **_LEAN)
 lean_inlined = _compiler(False, forceinline=True, **_LEAN)
+#: One that returns a view of an array, which it may do only when pasted into its caller.
+lean_view = _compiler(False, inline="always", **_LEAN)

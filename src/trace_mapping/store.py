@@ -11,7 +11,8 @@ from trace_core.jit import kernel, parallel_kernel
 from trace_core.morton import spatial_order
 from trace_core.surfels import Surfels
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.simd import LANES, aligned_zeros
+from trace_mapping.raster.access import aligned_zeros
+from trace_mapping.raster.simd import LANES
 
 # Rows of `notes`, what views have shown of each surfel: their number, mean direction (3) and summed
 # quality; the nearest one's distance; the colour error; and the pixel size (m) it was seeded at.

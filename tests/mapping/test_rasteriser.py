@@ -11,8 +11,8 @@ from trace_core.poses import compose, transform
 from trace_core.surfels import Surfels
 from trace_mapping.keyframes import Keyframe
 from trace_mapping.raster import layout as at
+from trace_mapping.raster.access import aligned_zeros
 from trace_mapping.raster.rasteriser import CpuRasteriser
-from trace_mapping.raster.simd import aligned_zeros
 from trace_mapping.settings import PROFILES, SurfelSettings
 from trace_mapping.store import SurfelStore, read
 from trace_mapping.tensors import reference
@@ -146,6 +146,23 @@ def test_losses_and_gradients_equal_autograd(size, name):
         assert error < 0.01 * np.linalg.norm(expected[:, first:last]), first
     reported = [0, 1, *range(4, 11)] + [2] * (name == "paper") + [3] * flat
     np.testing.assert_allclose(scores[reported], expected_scores[reported], rtol=3e-3)
+
+
+@pytest.mark.parametrize("opacity", [0.02, 0.9], ids=["sheer", "ending early"])
+def test_a_tile_of_several_batches_equals_the_reference(opacity):
+    surfels, store = scattered(4, 4 * at.BATCH, depths=(1, 3)).surfels(), SurfelStore()
+    store.add(surfels._replace(opacities=np.full_like(surfels.opacities, opacity)))
+    camera, gradients = camera_of(24, 20), aligned_zeros((len(store.params), at.TRAINED, 16))
+    rasteriser, keyframe = CpuRasteriser(store, PAPER), keyframe_of(camera, 1)
+    params, image = reference_view(store, camera, PAPER)
+    assert_same_image(rasteriser.render(camera, POSE), image)
+    assert len(rasteriser._drawn[1].entries) > 2 * at.BATCH
+
+    rasteriser.backward(keyframe, gradients)
+    target = keyframe.frame().color / 255, keyframe.metres(), keyframe.gain
+    training_loss(image, *map(torch.tensor, target), camera, PAPER)[0].backward()
+    got, expected = read(gradients, store.held(), 0, at.TRAINED), params.grad[:, : at.TRAINED]
+    assert np.linalg.norm(got - expected.numpy()) < 0.01 * expected.norm()
 
 
 @pytest.mark.parametrize("views", [1, 2])

@@ -4,7 +4,8 @@ from typing import Any, TypeAlias
 
 from trace_core.arrays import Array
 from trace_core.jit import lean_inlined
-from trace_mapping.raster.simd import floor, load, maximum, minimum, pattern, power_of_two, sqrt
+from trace_mapping.raster.access import load
+from trace_mapping.raster.simd import floor, maximum, minimum, pattern, power_of_two, sqrt
 
 Lanes: TypeAlias = Any
 Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
@@ -20,7 +21,9 @@ def clip(value: Lanes, low: Lanes, high: Lanes) -> Lanes:
 @lean_inlined
 def exp2_unit(x: Lanes) -> Lanes:
     """2 ** x on [-1, 0], to four parts in a million."""
-    return (((0.00676034 * x + 0.05306028) * x + 0.23933221) * x + 0.69302837) * x + 0.99999736
+    square = x * x  # in two parts that need not wait for each other
+    high = 0.05306028 * x + 0.23933221 + 0.00676034 * square
+    return high * square + (0.69302837 * x + 0.99999736)
 
 
 @lean_inlined
@@ -47,6 +50,11 @@ def _four(square: Array, row: int) -> tuple[Lanes, ...]:
 def load_square(square: Array) -> tuple[Lanes, ...]:
     """The rows of a (16, 16) array."""
     return _four(square, 0) + _four(square, 4) + _four(square, 8) + _four(square, 12)
+
+
+@lean_inlined
+def load_vector(array: Array, group: int, row: int) -> Vector:
+    return load(array, (group, row)), load(array, (group, row + 1)), load(array, (group, row + 2))
 
 
 @lean_inlined

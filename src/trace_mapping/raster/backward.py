@@ -4,84 +4,91 @@ Each pixel carries one number, REST: its gradient dotted with all that is still 
 Every entry writes its own row of sums, so threads share nothing and results repeat exactly.
 """
 
-import numpy as np
 from numba import prange
 
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.algebra import Lanes, add, dot, scaled
+from trace_mapping.raster.access import claim, load, store
+from trace_mapping.raster.algebra import Lanes, Vector, dot, load_vector, scaled
+from trace_mapping.raster.batches import (
+    add_to_sums,
+    batch_size,
+    batch_starts,
+    close_batch,
+    desk_of,
+    open_batch,
+)
 from trace_mapping.raster.blending import (
-    Blend,
-    blend,
+    blend_queue,
     corner_of,
+    offsets,
     open_tile,
+    pixels_of,
+    plane_depth,
     prefetch_tile,
-    slot_of,
-    splat_of,
+    splat_at,
+    vector_of,
 )
 from trace_mapping.raster.layout import Desk, Lists, Target, View
 from trace_mapping.raster.losses import score_tile
-from trace_mapping.raster.projection import load_vector
-from trace_mapping.raster.simd import (
-    claim,
-    full,
-    load,
-    lowest_bit,
-    prefetch,
-    store,
-    totals,
-    where,
-    without_lowest_bit,
-)
+from trace_mapping.raster.simd import totals, where
 
-_LOOK_AHEAD = 8
 _OF_OPACITY = at.IMAGE_TRUST  # confidence has no gradient, so its row is free
 
 
 @lean_inlined
-def log_alpha_gradient(b: Blend, own: Lanes, pixels: Array, block: int) -> Lanes:
-    """The gradient of log alpha, given `own`: the pixel's gradient dotted with the splat."""
-    gained = b.weight * own
-    rest = load(pixels, (block, at.REST)) - gained
-    store(pixels, (block, at.REST), rest)
-    return where(b.alpha < at.MAX_ALPHA, gained - rest * (b.alpha / (1.0 - b.alpha)), 0.0)
+def log_alpha_gradient(blends: Array, place: int, own: Lanes, rest: Lanes) -> tuple[Lanes, Lanes]:
+    """The gradient of a blended splat's log alpha, and REST behind it.
+
+    `own` is the pixel's gradient dotted with the splat.
+    """
+    alpha, gained = load(blends, (place, at.ALPHA)), load(blends, (place, at.WEIGHT)) * own
+    rest -= gained
+    return where(alpha < at.MAX_ALPHA, gained - rest * (alpha / (1.0 - alpha)), 0.0), rest
+
+
+@lean_inlined
+def _pixel_gradients(desk: Desk, block: int) -> tuple[Vector, Vector, Lanes]:
+    return (
+        load_vector(desk.pixels, block, at.IMAGE_RGB),
+        load_vector(desk.pixels, block, at.IMAGE_NORMAL),
+        load(desk.pixels, (block, at.IMAGE_DEPTH)),
+    )
+
+
+@lean_inlined
+def _backward_block(desk: Desk, block: int, taken: int) -> None:
+    """Add one block's part to the sums of the splats that it has just taken."""
+    pixels, rest = pixels_of(block), load(desk.pixels, (block, at.REST))
+    for place in range(taken):
+        splat = splat_at(desk, block, place)
+        g_color, g_normal, g_depth = _pixel_gradients(desk, block)
+        own = load(desk.pixels, (block, _OF_OPACITY)) + dot(g_color, vector_of(splat, at.RGB))
+        own += dot(g_normal, vector_of(splat, at.NORMAL)) + g_depth * plane_depth(splat, pixels)
+        q, rest = log_alpha_gradient(desk.blends, place, own, rest)
+        store(desk.blends, (place, at.ALPHA), q)
+    store(desk.pixels, (block, at.REST), rest)
+    for place in range(taken):
+        dx, dy = offsets(splat_at(desk, block, place), pixels)
+        g_color, g_normal, g_depth = _pixel_gradients(desk, block)
+        q, weight = load(desk.blends, (place, at.ALPHA)), load(desk.blends, (place, at.WEIGHT))
+        qx, qy, d = q * dx, q * dy, g_depth * weight
+        of_shape = q, qx, qy, qx * dx, qx * dy, qy * dy, d, d * dx, d * dy
+        of_values = scaled(g_color, weight) + scaled(g_normal, weight)
+        add_to_sums(desk, block, place, totals(of_shape + of_values + (weight,)))
 
 
 @lean
-def _backward_tile(view: View, lists: Lists, tile: int, pixels: Array) -> None:
+def _backward_tile(view: View, lists: Lists, tile: int, desk: Desk) -> None:
     x, y = corner_of(view, tile)
-    open_tile(view, pixels, x, y)
-    stop = lists.first_entry[tile + 1]
-    for entry in range(lists.first_entry[tile], stop):
-        ahead = slot_of(lists, min(entry + _LOOK_AHEAD, stop - 1))
-        prefetch(lists.splats, lists.owners[ahead])
-        prefetch(lists.sums, ahead)
-        blocks = np.uint64(lists.spare[entry])
-        if not blocks:
-            store(lists.sums, slot_of(lists, entry), 0.0)
-            continue
-        s = splat_of(lists, entry, x, y)
-        weight = full(0)
-        low = high = depth = color = normal = (weight, weight, weight)
-        while blocks:
-            block, blocks = lowest_bit(blocks), without_lowest_bit(blocks)
-            b = blend(s, pixels, block, view.gap)
-            g_color = load_vector(pixels, block, at.IMAGE_RGB)
-            g_normal = load_vector(pixels, block, at.IMAGE_NORMAL)
-            g_depth = load(pixels, (block, at.IMAGE_DEPTH))
-            own = load(pixels, (block, _OF_OPACITY)) + dot(g_color, s.color)
-            own += dot(g_normal, s.normal) + g_depth * b.depth
-            q = log_alpha_gradient(b, own, pixels, block)
-            qx, qy, d = q * b.dx, q * b.dy, g_depth * b.weight
-            low = add(low, (q, qx, qy))
-            high = add(high, (qx * b.dx, qx * b.dy, qy * b.dy))
-            depth = add(depth, (d, d * b.dx, d * b.dy))
-            color = add(color, scaled(g_color, b.weight))
-            normal = add(normal, scaled(g_normal, b.weight))
-            weight += b.weight
-        sums = low + high + depth + color + normal + (weight,)
-        store(lists.sums, slot_of(lists, entry), totals(sums))
+    open_tile(view, desk.pixels, x, y)
+    for start in batch_starts(lists, tile):
+        count = batch_size(lists, tile, start)
+        open_batch(lists, start, count, x, y, desk)
+        for block in range(at.BLOCKS):
+            _backward_block(desk, block, blend_queue(desk, block, view.gap))
+        close_batch(lists, start, count, desk)
 
 
 @lean
@@ -92,8 +99,10 @@ def _backward_tiles(
     target: Target,
     scores: Array,
     jobs: Array,
-    work: tuple[Array, Array, Array],
+    desks: Desk,
+    thread: int,
 ) -> None:
+    desk = desk_of(desks, thread)
     while True:
         tile = claim(jobs, 0)
         if tile >= view.reach.size:
@@ -101,15 +110,14 @@ def _backward_tiles(
         x, y = corner_of(view, tile)
         if view.reach[y // at.TILE, x // at.TILE] > 0:
             prefetch_tile(image, x, y)
-            score_tile(view, image, target, (x, y), work, scores[tile])
-            _backward_tile(view, lists, tile, work[0])
+            score_tile(view, image, target, (x, y), desk, scores[tile])
+            _backward_tile(view, lists, tile, desk)
 
 
 @shared_parallel_kernel
 def backward(
-    view: View, lists: Lists, image: Array, target: Target, scores: Array, jobs: Array, desk: Desk
+    view: View, lists: Lists, image: Array, target: Target, scores: Array, jobs: Array, desks: Desk
 ) -> None:
     """After `draw`: losses into (tiles, SCORES) `scores`, and gradients into `lists.sums`."""
-    for t in prange(len(desk.pixels)):
-        work = desk.pixels[t], desk.halos[t], desk.squares[t]
-        _backward_tiles(view, lists, image, target, scores, jobs, work)
+    for thread in prange(len(desks.pixels)):
+        _backward_tiles(view, lists, image, target, scores, jobs, desks, thread)

@@ -10,20 +10,18 @@ from numba import prange
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
+from trace_mapping.raster.access import claim, load, store
 from trace_mapping.raster.layout import Lists, View
 from trace_mapping.raster.projection import footprint, half_extent, splat_fields
 from trace_mapping.raster.simd import (
     LANES,
     bits,
-    claim,
     count_bits,
     floor,
     greatest,
-    load,
     lowest_bit,
     maximum,
     minimum,
-    store,
     transposed,
     where,
     without_lowest_bit,

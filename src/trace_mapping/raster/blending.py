@@ -1,51 +1,21 @@
 """What every pass over a tile shares: a splat's weight at the pixels of a block."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from trace_core.arrays import Array
-from trace_core.jit import lean_inlined
+from trace_core.jit import lean_inlined, lean_view
 from trace_mapping.raster import layout as at
+from trace_mapping.raster.access import load, prefetch, store
 from trace_mapping.raster.algebra import Lanes, Vector, exp2_unit
-from trace_mapping.raster.layout import Lists, View
-from trace_mapping.raster.simd import LANES, full, load, minimum, prefetch, store, where
+from trace_mapping.raster.layout import Desk, View
+from trace_mapping.raster.simd import LANES, bits, full, minimum, where
 
 _LANE = np.arange(LANES, dtype=np.float32)
-#: Offsets in pixels: along a row; of a block's lanes; of a tile's blocks.
+#: Offsets in pixels: along a row, and of a block's lanes.
 ROW_X = _LANE
 _LANE_X, _LANE_Y = _LANE % 4, _LANE // 4
-_BLOCK_X = np.arange(at.BLOCKS, dtype=np.float32) % 8 * 4
-_BLOCK_Y = np.arange(at.BLOCKS, dtype=np.float32) // 8 * 4
 #: Elements from one block's row to the next block's, in a (BLOCKS, ROWS, 16) array.
 BLOCK_STRIDE = at.ROWS * LANES
-
-
-class Splat(NamedTuple):
-    """One splat in one tile, each number in every lane."""
-
-    dx: Lanes  #: from its centre to the pixels of the tile's first block
-    dy: Lanes
-    conic: Vector
-    peak: Lanes
-    depth: Lanes
-    slope_x: Lanes
-    slope_y: Lanes
-    color: Vector
-    normal: Vector
-    trust: Lanes
-
-
-class Blend(NamedTuple):
-    """One splat over one block's pixels."""
-
-    dx: Lanes
-    dy: Lanes
-    alpha: Lanes
-    clear: Lanes  #: the transmittance in front of the splat
-    weight: Lanes
-    depth: Lanes  #: of the splat's plane
-    open: Any  #: the mask of pixels that had not ended
 
 
 @lean_inlined
@@ -53,34 +23,6 @@ def corner_of(view: View, tile: int) -> tuple[int, int]:
     """The pixel column and row at which a tile starts."""
     columns = view.reach.shape[1]
     return tile % columns * at.TILE, tile // columns * at.TILE
-
-
-@lean_inlined
-def slot_of(lists: Lists, entry: int) -> int:
-    return lists.entries[entry] & 0xFFFFFFFF
-
-
-@lean_inlined
-def _three(splats: Array, i: int, first: int) -> Vector:
-    return full(splats[i, first]), full(splats[i, first + 1]), full(splats[i, first + 2])
-
-
-@lean_inlined
-def splat_of(lists: Lists, entry: int, x: int, y: int) -> Splat:
-    """The splat of an entry in the tile that starts at pixel (x, y)."""
-    splats, i = lists.splats, np.uint32(lists.owners[slot_of(lists, entry)])
-    return Splat(
-        load(_LANE_X, 0) + (np.float32(x) - splats[i, at.U]),
-        load(_LANE_Y, 0) + (np.float32(y) - splats[i, at.V]),
-        _three(splats, i, at.XX),
-        full(splats[i, at.PEAK]),
-        full(splats[i, at.DEPTH]),
-        full(splats[i, at.SLOPE_X]),
-        full(splats[i, at.SLOPE_Y]),
-        _three(splats, i, at.RGB),
-        _three(splats, i, at.NORMAL),
-        full(splats[i, at.TRUST]),
-    )
 
 
 @lean_inlined
@@ -93,35 +35,81 @@ def prefetch_tile(image: Array, x: int, y: int) -> None:
 
 
 @lean_inlined
+def pixels_of(block: int) -> tuple[Lanes, Lanes]:
+    """A block's columns and rows, from the tile's corner."""
+    return load(_LANE_X, 0) + block % 8 * 4, load(_LANE_Y, 0) + block // 8 * 4
+
+
+@lean_inlined
 def open_tile(view: View, pixels: Array, x: int, y: int) -> None:
     """Make a tile's pixels transparent. Those beyond the image have ended already."""
     for block in range(at.BLOCKS):
-        inside = (load(_LANE_X, 0) + _BLOCK_X[block] < view.width - x) & (
-            load(_LANE_Y, 0) + _BLOCK_Y[block] < view.height - y
-        )
+        columns, rows = pixels_of(block)
+        inside = (columns < view.width - x) & (rows < view.height - y)
         store(pixels, (block, at.CLEAR), 1.0)
         store(pixels, (block, at.LIMIT), where(inside, at.ENDLESS, 0.0))
 
 
+@lean_view
+def splat_at(desk: Desk, block: int, place: int) -> Array:
+    """The sixteen numbers of the splat at a place in a block's queue."""
+    return desk.splats[desk.queues[block, place]]
+
+
 @lean_inlined
-def blend(s: Splat, pixels: Array, block: int, gap: float) -> Blend:
-    """Put a splat behind what a block has taken so far, and lower the block's transmittance."""
-    dx, dy = s.dx + _BLOCK_X[np.uint64(block)], s.dy + _BLOCK_Y[np.uint64(block)]
-    exponent = (s.peak + s.conic[2] * dy * dy) + dx * (s.conic[0] * dx + s.conic[1] * dy)
+def vector_of(splat: Array, first: int) -> Vector:
+    return full(splat[first]), full(splat[first + 1]), full(splat[first + 2])
+
+
+@lean_inlined
+def offsets(splat: Array, pixels: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+    """From a splat's centre to some pixels."""
+    return pixels[0] - splat[at.U], pixels[1] - splat[at.V]
+
+
+@lean_inlined
+def plane_depth(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
+    dx, dy = offsets(splat, pixels)
+    return splat[at.DEPTH] + splat[at.SLOPE_X] * dx + splat[at.SLOPE_Y] * dy
+
+
+@lean_inlined
+def _alpha(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
+    dx, dy = offsets(splat, pixels)
+    xx, xy, yy = vector_of(splat, at.XX)
+    exponent = (splat[at.PEAK] + yy * dy * dy) + dx * (xx * dx + xy * dy)
     alpha = exp2_unit(exponent)  # its eighth root so far
     for _ in range(3):
         alpha *= alpha
-    clear, limit = load(pixels, (block, at.CLEAR)), load(pixels, (block, at.LIMIT))
-    is_open = (clear >= at.MIN_CLEAR) & (s.depth <= limit)
-    alpha = where(is_open & (exponent >= at.MIN_EXPONENT), minimum(alpha, at.MAX_ALPHA), 0.0)
-    weight = alpha * clear
-    behind = clear - weight
-    store(pixels, (block, at.CLEAR), behind)
-    store(
-        pixels, (block, at.LIMIT), where(behind < at.COVERED, minimum(limit, s.depth + gap), limit)
-    )
-    depth = s.depth + s.slope_x * dx + s.slope_y * dy
-    return Blend(dx, dy, alpha, clear, weight, depth, is_open)
+    return where(exponent >= at.MIN_EXPONENT, minimum(alpha, at.MAX_ALPHA), 0.0)
+
+
+@lean_inlined
+def blend_queue(desk: Desk, block: int, gap: float) -> int:
+    """Put a block's queue behind what it has taken so far, until all its pixels have ended.
+
+    Lowers its transmittance, fills `desk.blends`, and returns how many splats it took.
+    """
+    pixels, taken = pixels_of(block), desk.lengths[block]
+    for place in range(taken):
+        store(desk.blends, (place, at.ALPHA), _alpha(splat_at(desk, block, place), pixels))
+    clear, limit = load(desk.pixels, (block, at.CLEAR)), load(desk.pixels, (block, at.LIMIT))
+    for place in range(taken):
+        depth = full(splat_at(desk, block, place)[at.DEPTH])
+        # One comparison: two masks would be slow to combine without AVX-512.
+        is_open = minimum(clear - at.MIN_CLEAR, limit - depth) >= 0.0
+        if not bits(is_open):
+            taken = np.uint32(place)
+            break
+        alpha = where(is_open, load(desk.blends, (place, at.ALPHA)), 0.0)
+        weight = alpha * clear
+        store(desk.blends, (place, at.ALPHA), alpha)
+        store(desk.blends, (place, at.WEIGHT), weight)
+        clear -= weight
+        limit = minimum(limit, where(clear < at.COVERED, depth + gap, at.ENDLESS))
+    store(desk.pixels, (block, at.CLEAR), clear)
+    store(desk.pixels, (block, at.LIMIT), limit)
+    return taken
 
 
 @lean_inlined

@@ -5,18 +5,14 @@ import numpy as np
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
+from trace_mapping.raster.access import store
 from trace_mapping.raster.algebra import Lanes, clip, load_square
-from trace_mapping.raster.blending import slot_of
-from trace_mapping.raster.layout import Lists
 from trace_mapping.raster.simd import (
     LANES,
     floor,
-    full,
-    load,
     maximum,
     power_of_two,
     sqrt,
-    store,
     transposed,
     where,
 )
@@ -39,26 +35,22 @@ def _row_bits(u: Lanes, top: Lanes, shape: tuple[Lanes, ...]) -> Lanes:
 
 
 @lean
-def mark_blocks(lists: Lists, tile: int, x: int, y: int, square: Array) -> None:
-    """Set `lists.spare` of a sorted tile's entries to their blocks, a bit each, row by row."""
-    stop = lists.first_entry[tile + 1]
-    for start in range(lists.first_entry[tile], stop, LANES):
-        count = min(LANES, stop - start)
-        for lane in range(count):
-            store(square, lane, load(lists.splats, lists.owners[slot_of(lists, start + lane)]))
-        s = transposed(load_square(square))
+def mark_blocks(splats: Array, wanted: int, marks: Array, square: Array) -> None:
+    """Set `marks` to the `wanted` blocks that a batch's splats meet: a bit each, row by row."""
+    for start in range(0, len(marks), LANES):
+        s = transposed(load_square(splats[start:]))
         # At height dy the ellipse spans shear dy ± sqrt(width - taper dy²).
         flatness = 1.0 / s[at.XX]
         shear, width = -0.5 * s[at.XY] * flatness, (at.MIN_EXPONENT - s[at.PEAK]) * flatness
         taper = maximum(s[at.YY] * flatness - shear * shear, 1e-12)
         tip = shear * sqrt(width / (taper * (taper + shear * shear)))  # dy of its rightmost point
-        u, top = s[at.U] - x, full(y) - s[at.V]
+        u, top = s[at.U], -s[at.V]
         for pair in range(4):  # two rows fit a float exactly
             upper = _row_bits(u, top + 8 * pair, (shear, width, taper, tip))
             lower = _row_bits(u, top + (8 * pair + 4), (shear, width, taper, tip))
             store(square, pair, upper + 256.0 * lower)
-        for lane in range(count):
+        for lane in range(min(LANES, len(marks) - start)):
             blocks = np.int64(0)
             for pair in range(4):
                 blocks |= np.int64(np.int32(square[pair, lane])) << 16 * pair
-            lists.spare[start + lane] = blocks
+            marks[start + lane] = blocks & wanted

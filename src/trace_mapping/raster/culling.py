@@ -9,19 +9,11 @@ import numpy as np
 from trace_core.arrays import Array
 from trace_core.jit import lean_inlined, shared_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.algebra import Lanes, clip
+from trace_mapping.raster.access import load, store
+from trace_mapping.raster.algebra import Lanes, clip, load_vector
 from trace_mapping.raster.layout import View
-from trace_mapping.raster.projection import load_vector, to_camera
-from trace_mapping.raster.simd import (
-    LANES,
-    bits,
-    load,
-    lowest_bit,
-    maximum,
-    store,
-    where,
-    without_lowest_bit,
-)
+from trace_mapping.raster.projection import to_camera
+from trace_mapping.raster.simd import LANES, bits, lowest_bit, maximum, where, without_lowest_bit
 
 # Columns of `boxes`: a group's bounds in the image, in pixels, and in depth.
 _LEFT, _RIGHT, _TOP, _BOTTOM, _NEAREST, _DEEPEST, BOX_COLUMNS = range(7)

@@ -6,58 +6,80 @@ from numba import prange
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.algebra import Lanes, inverse_length
+from trace_mapping.raster.access import claim, load, load_quads, store
+from trace_mapping.raster.algebra import Lanes, add, inverse_length, load_vector, scaled
+from trace_mapping.raster.batches import batch_size, batch_starts, desk_of, enqueue, gather
 from trace_mapping.raster.binning import sort_tile
 from trace_mapping.raster.blending import (
     BLOCK_STRIDE,
-    blend,
+    blend_queue,
     corner_of,
     open_tile,
+    pixels_of,
+    plane_depth,
     prefetch_tile,
     row_in_blocks,
-    splat_of,
+    splat_at,
+    vector_of,
 )
 from trace_mapping.raster.coverage import mark_blocks
 from trace_mapping.raster.layout import Desk, Lists, View
 from trace_mapping.raster.simd import (
     LANES,
-    bits,
-    claim,
     full,
     greatest,
-    load,
-    load_quads,
-    lowest_bit,
     maximum,
-    store,
     where,
-    without_lowest_bit,
 )
 
 
+@lean_inlined
+def _add_to_block(desk: Desk, block: int, taken: int) -> None:
+    """Add the values of the splats that a block has just taken to its pixels, by their weights."""
+    pixels = desk.pixels
+    color = load_vector(pixels, block, at.IMAGE_RGB)
+    normal = load_vector(pixels, block, at.IMAGE_NORMAL)
+    for place in range(taken):
+        splat, weight = splat_at(desk, block, place), load(desk.blends, (place, at.WEIGHT))
+        color = add(color, scaled(vector_of(splat, at.RGB), weight))
+        normal = add(normal, scaled(vector_of(splat, at.NORMAL), weight))
+    for i in range(3):
+        store(pixels, (block, at.IMAGE_RGB + i), color[i])
+        store(pixels, (block, at.IMAGE_NORMAL + i), normal[i])
+    depth, trust = load(pixels, (block, at.IMAGE_DEPTH)), load(pixels, (block, at.IMAGE_TRUST))
+    for place in range(taken):
+        splat, weight = splat_at(desk, block, place), load(desk.blends, (place, at.WEIGHT))
+        depth += plane_depth(splat, pixels_of(block)) * weight
+        trust += splat[at.TRUST] * weight
+    store(pixels, (block, at.IMAGE_DEPTH), depth)
+    store(pixels, (block, at.IMAGE_TRUST), trust)
+
+
 @lean
-def _blend_tile(view: View, lists: Lists, tile: int, pixels: Array) -> None:
+def _blend_tile(view: View, lists: Lists, tile: int, desk: Desk) -> None:
+    """Blend a sorted tile, and leave in `lists.spare` the blocks that took each entry."""
     x, y = corner_of(view, tile)
-    open_tile(view, pixels, x, y)
+    open_tile(view, desk.pixels, x, y)
     for block in range(at.BLOCKS):
         for channel in range(at.CLEAR):
-            store(pixels, (block, channel), 0.0)
-    open_blocks = ~np.uint64(0)
-    for entry in range(lists.first_entry[tile], lists.first_entry[tile + 1]):
-        blocks = np.uint64(lists.spare[entry]) & open_blocks
-        lists.spare[entry] = blocks
-        if not blocks:
+            store(desk.pixels, (block, channel), 0.0)
+    open_blocks = np.int64(-1)
+    for start in batch_starts(lists, tile):
+        count = batch_size(lists, tile, start)
+        marks = lists.spare[start : start + count]
+        if not open_blocks:
+            for i in range(count):
+                marks[i] = 0
             continue
-        s = splat_of(lists, entry, x, y)
-        while blocks:
-            block, blocks = lowest_bit(blocks), without_lowest_bit(blocks)
-            b = blend(s, pixels, block, view.gap)
-            values = s.color + (b.depth,) + s.normal + (s.trust,)  # noqa: RUF005
-            for channel in range(at.CLEAR):
-                so_far = load(pixels, (block, channel))
-                store(pixels, (block, channel), so_far + b.weight * values[channel])
-            if not bits(b.open):
-                open_blocks &= ~(np.uint64(1) << np.uint64(block))
+        gather(lists, start, count, x, y, desk)
+        mark_blocks(desk.splats, open_blocks, marks, desk.square)
+        enqueue(lists, start, count, desk)
+        for block in range(at.BLOCKS):
+            taken = blend_queue(desk, block, view.gap)
+            _add_to_block(desk, block, taken)
+            for place in range(taken, desk.lengths[block]):
+                marks[desk.queues[block, place]] &= ~(1 << block)
+                open_blocks &= ~(1 << block)
 
 
 @lean_inlined
@@ -94,9 +116,9 @@ def _write_tile(pixels: Array, image: Array, x: int, y: int) -> float:
 
 @lean
 def _draw_tiles(
-    view: View, lists: Lists, image: Array, needed: Array, jobs: Array, work: tuple[Array, ...]
+    view: View, lists: Lists, image: Array, needed: Array, jobs: Array, desks: Desk, thread: int
 ) -> None:
-    pixels, square, counts = work
+    desk = desk_of(desks, thread)
     while True:
         tile = claim(jobs, 0)
         if tile >= view.reach.size:
@@ -104,19 +126,17 @@ def _draw_tiles(
         x, y = corner_of(view, tile)
         if view.reach[y // at.TILE, x // at.TILE] > 0:
             start, stop = lists.first_entry[tile], lists.first_entry[tile + 1]
-            sort_tile(lists.entries[start:stop], lists.spare[start:stop], counts)
-            mark_blocks(lists, tile, x, y, square)
+            sort_tile(lists.entries[start:stop], lists.spare[start:stop], desk.counts)
             prefetch_tile(image, x, y)
-            _blend_tile(view, lists, tile, pixels)
-            needed[y // at.TILE, x // at.TILE] = _write_tile(pixels, image, x, y)
+            _blend_tile(view, lists, tile, desk)
+            needed[y // at.TILE, x // at.TILE] = _write_tile(desk.pixels, image, x, y)
 
 
 @shared_parallel_kernel
-def draw(view: View, lists: Lists, image: Array, needed: Array, jobs: Array, desk: Desk) -> None:
+def draw(view: View, lists: Lists, image: Array, needed: Array, jobs: Array, desks: Desk) -> None:
     """Blend every tile of positive reach into the (PLANES, H, W) `image`.
 
     `needed` gets the reach that would have sufficed for each.
     """
-    for t in prange(len(desk.pixels)):
-        work = desk.pixels[t], desk.squares[t], desk.counts[t]
-        _draw_tiles(view, lists, image, needed, jobs, work)
+    for thread in prange(len(desks.pixels)):
+        _draw_tiles(view, lists, image, needed, jobs, desks, thread)

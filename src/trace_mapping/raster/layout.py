@@ -29,8 +29,11 @@ IMAGE_RGB, IMAGE_DEPTH, IMAGE_NORMAL, IMAGE_TRUST, IMAGE_OPACITY, INVERSE_NORM =
 PLANES = 10
 # Rows of a block while it is blended: the first eight planes' sums (or gradients), then these.
 CLEAR, LIMIT, REST, ROWS = 8, 9, 10, 11
+# Rows of a splat's blend over one block. A backward pass turns ALPHA into its gradient.
+ALPHA, WEIGHT = 0, 1
 
 TILE, BLOCKS = 32, 64
+BATCH = 512  #: a tile's entries are blended this many at a time
 #: Planes have an empty border, so that neighbours can be loaded without tests.
 BORDER_Y, BORDER_X = 2, 32
 
@@ -80,11 +83,16 @@ class Lists(NamedTuple):
 
 
 class Desk(NamedTuple):
-    """Work space, one row to a thread."""
+    """One thread's work space. Kernels are given all of them, stacked along a first axis."""
 
-    pixels: Array  #: (T, BLOCKS, ROWS, 16) float32, a tile while it is blended
-    squares: Array  #: (T, 16, 16) float32
-    halos: Array  #: float32, for the consistency loss
+    pixels: Array  #: (BLOCKS, ROWS, 16) float32, a tile while it is blended
+    splats: Array  #: (BATCH, 16) float32, of a batch's entries; U and V from the tile's corner
+    sums: Array  #: (BATCH, 16) float32: what a pass adds up for each of them
+    queues: Array  #: (BLOCKS, > BATCH) uint16: those that meet each block, front to back
+    lengths: Array  #: (BLOCKS,) uint32, of the queues
+    blends: Array  #: (BATCH, 2, 16) float32: ALPHA and WEIGHT along one block's queue
+    square: Array  #: (16, 16) float32
+    halo: Array  #: float32, for the consistency loss
     counts: Array  #: uint32, for sorting
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
+from trace_mapping.raster.access import load, store, store_quads
 from trace_mapping.raster.algebra import (
     LOG2_E,
     Lanes,
@@ -23,8 +24,8 @@ from trace_mapping.raster.algebra import (
     subtract,
 )
 from trace_mapping.raster.blending import BLOCK_STRIDE, ROW_X, row_in_blocks
-from trace_mapping.raster.layout import Target, View
-from trace_mapping.raster.simd import LANES, full, load, maximum, store, store_quads, total, where
+from trace_mapping.raster.layout import Desk, Target, View
+from trace_mapping.raster.simd import LANES, full, maximum, total, where
 
 # Columns of a tile's scores. PRODUCT (render times image) and POWER (render squared), three each,
 # give the colour gain.
@@ -204,16 +205,15 @@ def score_tile(
     image: Array,
     target: Target,
     corner: tuple[int, int],
-    work: tuple[Array, Array, Array],
+    desk: Desk,
     scores: Array,
 ) -> None:
     """Write a tile's (SCORES,) `scores`, and prepare its blocks for the backward pass.
 
-    `work` is the blocks, the halo and (SCORES, 16) lanes. Each block gets the gradients of its
-    colour, depth, normal and opacity sums, and in REST the gradient dotted with
-    all that the pixel blends.
+    Each block gets the gradients of its colour, depth, normal and opacity sums, and in REST the
+    gradient dotted with all that the pixel blends.
     """
-    pixels, halo, lanes = work
+    pixels, halo, lanes = desk.pixels, desk.halo, desk.square
     for column in range(SCORES):
         store(lanes, column, 0.0)
     if target.consistency_weight > 0:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from trace_core.arrays import Array
 from trace_core.jit import lean_inlined
 from trace_mapping.raster import layout as at
+from trace_mapping.raster.access import load
 from trace_mapping.raster.algebra import (
     LOG2_E,
     Lanes,
@@ -13,12 +14,13 @@ from trace_mapping.raster.algebra import (
     cross,
     dot,
     exp,
+    load_vector,
     log,
     scaled,
     subtract,
 )
 from trace_mapping.raster.layout import View
-from trace_mapping.raster.simd import full, load, sqrt, where
+from trace_mapping.raster.simd import full, sqrt, where
 
 
 class Footprint(NamedTuple):
@@ -36,11 +38,6 @@ class Footprint(NamedTuple):
     u: Lanes
     v: Lanes
     shown: Any  #: the mask of those that are drawn
-
-
-@lean_inlined
-def load_vector(array: Array, group: int, row: int) -> Vector:
-    return load(array, (group, row)), load(array, (group, row + 1)), load(array, (group, row + 2))
 
 
 @lean_inlined

@@ -14,12 +14,14 @@ from trace_core.snapshot import Rendering
 from trace_mapping.keyframes import Keyframe, inner, padded_shape, tile_shape
 from trace_mapping.raster import backward, binning, culling, forward, losses, tallies, update
 from trace_mapping.raster import layout as at
+from trace_mapping.raster.access import aligned_empty, aligned_zeros
 from trace_mapping.raster.layout import Desk, Lists, Rules, Target, View
-from trace_mapping.raster.simd import LANES, aligned_empty, aligned_zeros
+from trace_mapping.raster.simd import LANES
 from trace_mapping.settings import SurfelSettings
 from trace_mapping.store import SurfelStore
 
 _PARTS_PER_THREAD = 8
+_QUEUE_ROOM = at.BATCH + 32  # no power of two, or the queues would share a few cache sets
 _MAX_ENTRIES = 50_000_000  # 4 GB of work space
 
 
@@ -96,10 +98,10 @@ class CpuRasteriser:
             keyframe.color, keyframe.depth, keyframe.depth_unit, keyframe.gain, *numbers
         )
         scores = np.zeros((view.reach.size, losses.SCORES), np.float32)
-        desk = self._desk
-        backward.backward(view, lists, self._image, target, scores, _jobs(), desk)
+        desks = self._desks
+        backward.backward(view, lists, self._image, target, scores, _jobs(), desks)
         surfels = store.params, store.moments, store.bounds
-        update.update(view, lists, *surfels, gradients, self._rules, _jobs(), desk.squares)
+        update.update(view, lists, *surfels, gradients, self._rules, _jobs(), desks.square)
         return scores.sum(0) / (view.width * view.height)
 
     def look(self, keyframe: Keyframe, front_only: bool = False) -> Rendering:
@@ -117,7 +119,7 @@ class CpuRasteriser:
         errors = self._image[at.IMAGE_TRUST].copy()
         tallies.color_errors(self._image, keyframe.color, keyframe.depth, keyframe.gain, errors)
         merged = np.zeros((3, len(lists.splats)), np.float32)
-        tallies.weigh(view, lists, errors, merged, _jobs(), self._desk.pixels)
+        tallies.weigh(view, lists, errors, merged, _jobs(), self._desks)
         seen = np.flatnonzero(merged[0] > 0)
         peak, weight, error = merged[:, seen]
         splats = lists.splats[seen]
@@ -129,7 +131,7 @@ class CpuRasteriser:
         view, image = self._view(camera, pose), _new_image(camera)
         self._draw(view, *self._in_frustum(view), image)
         lists = self._drawn[1]
-        tallies.fisher_moments(view, lists, image[:3].sum(0), _jobs(), self._desk.pixels)
+        tallies.fisher_moments(view, lists, image[:3].sum(0), _jobs(), self._desks)
         information = tallies.fisher_diagonal(view, lists, self._store.params)
         seen = np.flatnonzero(information.any(0))
         return _surfel_index(lists, seen), information[:, seen].T
@@ -182,7 +184,7 @@ class CpuRasteriser:
         lists = Lists(*projected, *self._entry_buffers(entries))
         binning.fill(view, lists, _jobs(), threads)
         needed = np.zeros_like(view.reach)
-        forward.draw(view, lists, image, needed, _jobs(), self._desk)
+        forward.draw(view, lists, image, needed, _jobs(), self._desks)
         self._drawn = view, lists
         return needed
 
@@ -203,10 +205,15 @@ class CpuRasteriser:
         return self._pool[name][:length]
 
     @property
-    def _desk(self) -> Desk:
+    def _desks(self) -> Desk:
         threads = numba.get_num_threads()
         return Desk(
             self._buffer("pixels", threads, (at.BLOCKS, at.ROWS, LANES)),
+            self._buffer("batches", threads, (at.BATCH, LANES)),
+            self._buffer("batch sums", threads, (at.BATCH, LANES)),
+            self._buffer("queues", threads, (at.BLOCKS, _QUEUE_ROOM), np.uint16),
+            self._buffer("lengths", threads, (at.BLOCKS,), np.uint32),
+            self._buffer("blends", threads, (at.BATCH, 2, LANES)),
             self._buffer("squares", threads, (LANES, LANES)),
             self._buffer("halos", threads, losses.HALO_SHAPE),
             self._buffer("counts", threads, (binning.RADIX,), np.uint32),

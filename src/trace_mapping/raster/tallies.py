@@ -6,33 +6,38 @@ from numba import prange
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_kernel, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.algebra import Lanes, add, scaled
+from trace_mapping.raster.access import claim, load, store, store_quads
+from trace_mapping.raster.algebra import Lanes, scaled
 from trace_mapping.raster.backward import log_alpha_gradient
+from trace_mapping.raster.batches import (
+    add_to_sums,
+    batch_size,
+    batch_starts,
+    close_batch,
+    desk_of,
+    open_batch,
+)
 from trace_mapping.raster.blending import (
     BLOCK_STRIDE,
-    blend,
+    blend_queue,
     corner_of,
+    offsets,
     open_tile,
+    pixels_of,
     row_in_blocks,
-    slot_of,
-    splat_of,
+    splat_at,
+    vector_of,
 )
-from trace_mapping.raster.layout import Lists, View
+from trace_mapping.raster.layout import Desk, Lists, View
 from trace_mapping.raster.projection import footprint, surfel_gradient
 from trace_mapping.raster.simd import (
     LANES,
-    claim,
     full,
     greatest,
-    load,
-    lowest_bit,
     maximum,
-    store,
-    store_quads,
     total,
     totals,
     where,
-    without_lowest_bit,
 )
 from trace_mapping.raster.update import gather_sums
 
@@ -61,27 +66,63 @@ def color_errors(image: Array, color: Array, depth: Array, gain: Array, errors: 
             store(errors, (y, x), where(load(depth, (y, x)) > 0.0, error * (1 / 3), -1.0))
 
 
+@lean_inlined
+def _weigh_block(desk: Desk, block: int, taken: int) -> None:
+    error = load(desk.pixels, (block, at.REST))
+    for place in range(taken):
+        counted = where(error >= 0.0, load(desk.blends, (place, at.WEIGHT)), 0.0)
+        sums = desk.sums[desk.queues[block, place]]
+        sums[0] = max(sums[0], greatest(counted))
+        sums[1] += total(counted)
+        sums[2] += total(counted * error)
+
+
+@lean_inlined
+def _moments_of_block(desk: Desk, block: int, taken: int) -> None:
+    rest = load(desk.pixels, (block, at.REST))
+    for place in range(taken):
+        splat = splat_at(desk, block, place)
+        red, green, blue = vector_of(splat, at.RGB)
+        q, rest = log_alpha_gradient(desk.blends, place, red + green + blue, rest)
+        dx, dy = offsets(splat, pixels_of(block))
+        xx, xy, yy, q2 = dx * dx, dx * dy, dy * dy, q * q
+        low = scaled((full(1), dx, dy), q2) + scaled((xx, xy, yy), q2)
+        middle = scaled((xx * dx, xx * dy, dx * yy), q2) + scaled((yy * dy, xx * xx, xx * xy), q2)
+        high = scaled((xx * yy, xy * yy, yy * yy), q2)
+        add_to_sums(desk, block, place, totals(low + middle + high + (full(0),)))
+    store(desk.pixels, (block, at.REST), rest)
+
+
 @lean
-def _weigh_tiles(view: View, lists: Lists, errors: Array, jobs: Array, pixels: Array) -> None:
+def _tally_tiles(
+    view: View, lists: Lists, plane: Array, moments: bool, jobs: Array, desks: Desk, thread: int
+) -> None:
+    """Fill `lists.sums` with each entry's weights, or with its `moments`."""
+    desk = desk_of(desks, thread)
     while True:
         tile = claim(jobs, 0)
         if tile >= view.reach.size:
             return
-        x, y = _start_tile(view, errors, tile, pixels)
-        for entry in range(lists.first_entry[tile], lists.first_entry[tile + 1]):
-            s, blocks = splat_of(lists, entry, x, y), np.uint64(lists.spare[entry])
-            peak = weight = weighted = full(0)
-            while blocks:
-                block, blocks = lowest_bit(blocks), without_lowest_bit(blocks)
-                error = load(pixels, (block, at.REST))
-                counted = where(error >= 0.0, blend(s, pixels, block, view.gap).weight, 0.0)
-                peak, weight = maximum(peak, counted), weight + counted
-                weighted += counted * error
-            sums = lists.sums[slot_of(lists, entry)]
-            sums[0], sums[1], sums[2] = greatest(peak), total(weight), total(weighted)
+        x, y = _start_tile(view, plane, tile, desk.pixels)
+        for start in batch_starts(lists, tile):
+            count = batch_size(lists, tile, start)
+            open_batch(lists, start, count, x, y, desk)
+            for block in range(at.BLOCKS):
+                taken = blend_queue(desk, block, view.gap)
+                if moments:
+                    _moments_of_block(desk, block, taken)
+                else:
+                    _weigh_block(desk, block, taken)
+            close_batch(lists, start, count, desk)
 
 
-@lean
+@shared_parallel_kernel
+def _tally(view: View, lists: Lists, plane: Array, moments: bool, jobs: Array, desks: Desk) -> None:
+    for thread in prange(len(desks.pixels)):
+        _tally_tiles(view, lists, plane, moments, jobs, desks, thread)
+
+
+@shared_kernel
 def _merge_weights(lists: Lists, merged: Array) -> None:
     for slot in range(lists.first_slot[len(lists.groups)]):
         splat = lists.owners[slot]
@@ -90,52 +131,21 @@ def _merge_weights(lists: Lists, merged: Array) -> None:
         merged[2, splat] += lists.sums[slot, 2]
 
 
-@shared_parallel_kernel
-def weigh(
-    view: View, lists: Lists, errors: Array, merged: Array, jobs: Array, pixels: Array
-) -> None:
+def weigh(view: View, lists: Lists, errors: Array, merged: Array, jobs: Array, desks: Desk) -> None:
     """Each splat's greatest weight, total weight and weighted error, into zeroed (3, splats).
 
     `errors` is a padded plane; its negative pixels do not count.
     """
-    for thread in prange(len(pixels)):
-        _weigh_tiles(view, lists, errors, jobs, pixels[thread])
+    _tally(view, lists, errors, False, jobs, desks)
     _merge_weights(lists, merged)
 
 
-@lean
-def _moment_tiles(view: View, lists: Lists, brightness: Array, jobs: Array, pixels: Array) -> None:
-    while True:
-        tile = claim(jobs, 0)
-        if tile >= view.reach.size:
-            return
-        x, y = _start_tile(view, brightness, tile, pixels)
-        for entry in range(lists.first_entry[tile], lists.first_entry[tile + 1]):
-            s, blocks = splat_of(lists, entry, x, y), np.uint64(lists.spare[entry])
-            zero = full(0)
-            m0 = m1 = m2 = m3 = m4 = (zero, zero, zero)
-            while blocks:
-                block, blocks = lowest_bit(blocks), without_lowest_bit(blocks)
-                b = blend(s, pixels, block, view.gap)
-                q = log_alpha_gradient(b, s.color[0] + s.color[1] + s.color[2], pixels, block)
-                dx, dy, q2 = b.dx, b.dy, q * q
-                xx, xy, yy = dx * dx, dx * dy, dy * dy
-                m0 = add(m0, (q2, q2 * dx, q2 * dy))
-                m1 = add(m1, scaled((xx, xy, yy), q2))
-                m2 = add(m2, scaled((xx * dx, xx * dy, dx * yy), q2))
-                m3 = add(m3, scaled((yy * dy, xx * xx, xx * xy), q2))
-                m4 = add(m4, scaled((xx * yy, xy * yy, yy * yy), q2))
-            store(lists.sums, slot_of(lists, entry), totals(m0 + m1 + m2 + m3 + m4 + (zero,)))
-
-
-@shared_parallel_kernel
-def fisher_moments(view: View, lists: Lists, brightness: Array, jobs: Array, pixels: Array) -> None:
+def fisher_moments(view: View, lists: Lists, brightness: Array, jobs: Array, desks: Desk) -> None:
     """Sum q² dx^i dy^j up to degree four, by degree and then by j, for each entry.
 
     q is the derivative of a pixel's R + G + B, the padded plane `brightness`, by log alpha.
     """
-    for thread in prange(len(pixels)):
-        _moment_tiles(view, lists, brightness, jobs, pixels[thread])
+    _tally(view, lists, brightness, True, jobs, desks)
 
 
 # Log alpha's derivative by a parameter is a sum of the monomials 1, dx, dy, dx², dx dy, dy².

@@ -8,23 +8,12 @@ from numba import prange
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.algebra import Lanes, clip, dot, exp, load_square, subtract
+from trace_mapping.raster.access import claim, load, store
+from trace_mapping.raster.algebra import Lanes, clip, dot, exp, load_square, load_vector, subtract
 from trace_mapping.raster.binning import part_of
 from trace_mapping.raster.layout import Lists, Rules, View
-from trace_mapping.raster.projection import footprint, load_vector, surfel_gradient
-from trace_mapping.raster.simd import (
-    LANES,
-    bits,
-    claim,
-    full,
-    greatest,
-    load,
-    maximum,
-    sqrt,
-    store,
-    transposed,
-    where,
-)
+from trace_mapping.raster.projection import footprint, surfel_gradient
+from trace_mapping.raster.simd import LANES, bits, full, greatest, maximum, sqrt, transposed, where
 
 #: A surfel that adds less than this many pixels' worth to a view takes no step from it.
 MIN_WEIGHT = 0.02

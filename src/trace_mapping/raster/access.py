@@ -1,0 +1,145 @@
+"""Moving lanes to and from arrays.
+
+Nothing here checks bounds. An index is an integer or a tuple into a C-contiguous array, with
+missing axes at zero.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from trace_core.arrays import Array
+from trace_mapping.raster.simd import FLOATS, I32, LANES, call, lanes, shuffle
+
+_QUAD = ir.VectorType(ir.FloatType(), 4)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float32) -> Array:
+    """A zeroed array that starts on a cache line."""
+    return _aligned(np.zeros, shape, dtype)
+
+
+def aligned_empty(shape: tuple[int, ...]) -> Array:
+    return _aligned(np.empty, shape, np.float32)
+
+
+def _aligned(make: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    raw = make(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _intrinsic(typer: Callable[..., Any]) -> Any:
+    """Numba's `intrinsic`, whose callers do not pass the first argument."""
+    return intrinsic(typer)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The address of `args[0][args[1]]`."""
+    kind, index_kind = signature.args[:2]
+    if kind.layout != "C":
+        raise TypeError("vector loads and stores need C-contiguous arrays")
+    array = context.make_array(kind)(context, builder, args[0])
+    if isinstance(index_kind, types.BaseTuple):
+        kinds: Any = index_kind
+        parts = list(zip(cgutils.unpack_tuple(builder, args[1]), kinds, strict=True))
+    else:
+        parts = [(args[1], index_kind)]
+    index = [context.cast(builder, value, part, types.intp) for value, part in parts]
+    index += [context.get_constant(types.intp, 0)] * (kind.ndim - len(index))
+    return cgutils.get_item_pointer(context, builder, kind, array, index)
+
+
+def _read(builder: Any, address: Any, offset: Any, kind: Any) -> Any:
+    pointer = builder.bitcast(builder.gep(address, [offset]), kind.as_pointer())
+    return builder.load(pointer, align=1)
+
+
+def _write(builder: Any, address: Any, offset: Any, value: Any) -> None:
+    pointer = builder.bitcast(builder.gep(address, [offset]), value.type.as_pointer())
+    builder.store(value, pointer, align=1)
+
+
+def _access(signature: Any, emit: Callable[..., Any]) -> Any:
+    def generate(context: Any, builder: Any, typed: Any, args: Any) -> Any:
+        result = emit(builder, _address(context, builder, typed, args), *args[2:])
+        return context.get_dummy_value() if typed.return_type == types.none else result
+
+    return signature, generate
+
+
+@_intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """Sixteen consecutive float32, uint8 or uint16 elements."""
+
+    def emit(builder: Any, address: Any) -> Any:
+        if array.dtype == types.float32:
+            return _read(builder, address, I32(0), FLOATS)
+        stored = ir.VectorType(ir.IntType(array.dtype.bitwidth), LANES)
+        return builder.uitofp(_read(builder, address, I32(0), stored), FLOATS)
+
+    return _access(lanes(array, index), emit)
+
+
+@_intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write sixteen consecutive float32 elements."""
+
+    def emit(builder: Any, address: Any, whole: Any) -> None:
+        # Without the fence, `where(mask, new, old)` becomes a masked store, which crawls on AMD.
+        fenced = call(builder, "llvm.arithmetic.fence.v16f32", FLOATS, whole)
+        _write(builder, address, I32(0), fenced)
+
+    return _access(types.none(array, index, lanes), emit)
+
+
+@_intrinsic
+def load_quads(_: Any, array: Any, index: Any, stride: Any) -> Any:
+    """Four runs of four float32 elements, `stride` elements apart."""
+
+    def emit(builder: Any, address: Any, step: Any) -> Any:
+        a, b, c, d = (
+            _read(builder, address, builder.mul(step, step.type(i)), _QUAD) for i in range(4)
+        )
+        halves = shuffle(builder, a, b, range(8)), shuffle(builder, c, d, range(8))
+        return shuffle(builder, *halves, range(LANES))
+
+    return _access(lanes(array, index, types.intp), emit)
+
+
+@_intrinsic
+def store_quads(_: Any, array: Any, index: Any, stride: Any, value: Any) -> Any:
+    """The inverse of `load_quads`."""
+
+    def emit(builder: Any, address: Any, step: Any, whole: Any) -> None:
+        for i in range(4):
+            quad = shuffle(builder, whole, whole, range(4 * i, 4 * i + 4))
+            _write(builder, address, builder.mul(step, step.type(i)), quad)
+
+    return _access(types.none(array, index, types.intp, lanes), emit)
+
+
+@_intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring an element's cache line in."""
+
+    def emit(builder: Any, address: Any) -> None:
+        pointer = builder.bitcast(address, cgutils.voidptr_t)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, I32(0), I32(3), I32(1))
+
+    return _access(types.none(array, index), emit)
+
+
+@_intrinsic
+def claim(_: Any, counter: Any, index: Any) -> Any:
+    """Atomically add one to an int64 element and return its old value: a thread's next job."""
+    return _access(
+        types.int64(counter, index),
+        lambda b, address: b.atomic_rmw("add", address, ir.IntType(64)(1), "monotonic"),
+    )
