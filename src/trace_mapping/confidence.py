@@ -4,7 +4,7 @@ import numpy as np
 
 from trace_core.arrays import Array
 from trace_core.grid import Grid
-from trace_core.jit import inlined, kernel
+from trace_core.jit import kernel
 from trace_core.snapshot import SurfelSummary
 from trace_mapping import store as rows
 from trace_mapping.raster import layout as at
@@ -39,14 +39,6 @@ def summarise(store: SurfelStore, grid: Grid) -> SurfelSummary:
     return SurfelSummary(number, confidence, normal, error, distance, doubtful, doubtful_normal)
 
 
-@inlined
-def _normal(params: Array, group: int, lane: int) -> tuple[float, float, float]:
-    w, x = params[group, at.ROTATION, lane], params[group, at.ROTATION + 1, lane]
-    y, z = params[group, at.ROTATION + 2, lane], params[group, at.ROTATION + 3, lane]
-    two = 2 / (w * w + x * x + y * y + z * z)
-    return two * (x * z + w * y), two * (y * z - w * x), 1 - two * (x * x + y * y)
-
-
 @kernel
 def _credit(
     params: Array, notes: Array, index: Array, errors: Array, eye: Array, reach: float
@@ -56,7 +48,7 @@ def _credit(
         x, y = eye[0] - params[g, 0, lane], eye[1] - params[g, 1, lane]
         z = eye[2] - params[g, 2, lane]
         distance = np.sqrt(x * x + y * y + z * z)
-        nx, ny, nz = _normal(params, g, lane)
+        nx, ny, nz = rows.normal_of(params, g, lane)
         facing = (x * nx + y * ny + z * nz) / distance
         if not facing > 0:
             continue
@@ -88,7 +80,7 @@ def _sum_by_voxel(
             logit, confidence = params[g, at.OPACITY, lane], params[g, at.CONFIDENCE, lane]
             if not inside or logit <= at.VACANT:
                 continue
-            nx, ny, nz = _normal(params, g, lane)
+            nx, ny, nz = rows.normal_of(params, g, lane)
             doubt = 1.0 if confidence < _DOUBTFUL_CONFIDENCE and logit > _DOUBTFUL_LOGIT else 0.0
             error, distance = (
                 np.float64(notes[g, rows.ERROR, lane]),

@@ -15,7 +15,7 @@ from trace_mapping.settings import SurfelSettings, VoxelSettings
 _LIBRARIES = 700e6
 _PER_CELL, _PER_VOXEL = 4, 100  # bytes, with the planner's and the checkpoint's copies
 _PER_SURFEL = 330  # 196 stored, and the largest array again while it is sorted
-_PER_PIXEL = 200  # one view's work space
+_PER_PIXEL = 450  # one view's work space
 _PER_KEYFRAME_PIXEL = 5.5
 _MOST_CELLS = 2**31 - 1  # the kernels index cells with 32 bits
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")

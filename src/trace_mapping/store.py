@@ -7,7 +7,7 @@ from numba import prange
 from scipy.special import expit, logit
 
 from trace_core.arrays import Array, State
-from trace_core.jit import kernel, parallel_kernel
+from trace_core.jit import inlined, kernel, parallel_kernel
 from trace_core.morton import spatial_order
 from trace_core.surfels import Surfels
 from trace_mapping.raster import layout as at
@@ -141,6 +141,15 @@ class SurfelStore:
             if len(array) < self._groups:
                 self._arrays[name] = aligned_zeros((2 * self._groups, *array.shape[1:]))
                 self._arrays[name][:keep] = array[:keep]
+
+
+@inlined
+def normal_of(params: Array, group: int, lane: int) -> tuple[float, float, float]:
+    """One surfel's unit normal in the world frame."""
+    w, x = params[group, at.ROTATION, lane], params[group, at.ROTATION + 1, lane]
+    y, z = params[group, at.ROTATION + 2, lane], params[group, at.ROTATION + 3, lane]
+    two = 2 / (w * w + x * x + y * y + z * z)
+    return two * (x * z + w * y), two * (y * z - w * x), 1 - two * (x * x + y * y)
 
 
 @kernel

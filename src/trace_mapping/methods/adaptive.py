@@ -18,6 +18,7 @@ from trace_mapping.depth_filter import denoised
 from trace_mapping.keyframes import Keyframe, inner
 from trace_mapping.methods import quadtree
 from trace_mapping.methods.base import Method
+from trace_mapping.methods.outdated import IN_FRONT, Evidence, outdated
 from trace_mapping.raster import layout as at
 from trace_mapping.raster import losses
 from trace_mapping.raster.rasteriser import Sighting
@@ -26,24 +27,23 @@ _SMOOTHING_ANGLE = 0.009  # radians over which depth is averaged, each way
 _SEED_SCALE = 0.65  # a seed's standard deviation, as a share of its cell's side
 _SEED_OPACITY = 0.9
 _COVERED = 0.85  # pixels of lower opacity are seeded
-_IN_FRONT = 0.05  # relative depth by which a surface must lead another to be a different one
-_FINER = 1.35  # how much finer a view must be than the seeds that it replaces
 
 
 class AdaptiveMethod(Method):
     def seed(self, frame: Frame, seed_depth: Array | None) -> tuple[Keyframe, int]:
-        radius = round(_SMOOTHING_ANGLE * frame.camera.fx)
-        keyframe = Keyframe.of(replace(frame, depth=denoised(frame.depth, max(radius, 1))))
+        keyframe = Keyframe.of(
+            replace(frame, depth=denoised(frame.depth, _smoothing_radius(frame)))
+        )
         depth = keyframe.metres()
         shown = self.rasteriser.look(keyframe)
         if self.settings.exposure:
             keyframe.gain[:] = _gain(shown, keyframe)
         seen = self.rasteriser.sighting(keyframe)
-        outdated = _seen_through(seen, frame) | self._too_coarse(seen, keyframe)
-        visible = (seen.peak > confidence.VISIBLE) & ~outdated
+        stale = self._outdated(seen, frame)
+        visible = (seen.peak > confidence.VISIBLE) & ~stale
         self._credit(seen.surfels[visible], seen.error[visible], keyframe)
-        if outdated.any():
-            self.store.remove(seen.surfels[outdated])
+        if stale.any():
+            self.store.remove(seen.surfels[stale])
             shown = self.rasteriser.look(keyframe)
 
         bare = shown.opacity < _COVERED
@@ -78,23 +78,15 @@ class AdaptiveMethod(Method):
     def _credit(self, index: Array, errors: Array, keyframe: Keyframe) -> None:
         confidence.credit(self.store, index, errors, keyframe.pose, self.settings.confidence_range)
 
-    def _too_coarse(self, seen: Sighting, keyframe: Keyframe) -> Array:
-        """(V,) bool: surfels that blur what this nearer view shows sharply."""
-        s, camera = self.settings, keyframe.camera
-        coarse = (seen.error > self._detail) & (seen.peak > confidence.VISIBLE)
-        index = seen.surfels[coarse]
-        surfels = self.store.surfels(index)
-        normals = Rotation.from_quat(surfels.rotations, scalar_first=True).apply([0, 0, 1])
-        towards = keyframe.pose[:3, 3] - surfels.centres
-        cosine = np.abs((normals * towards).sum(1)) / np.linalg.norm(towards, axis=1)
-        grain = seen.depth[coarse] / camera.fx / np.sqrt(cosine + 1e-6)
-        grain = np.maximum(grain, s.min_seed_spacing / s.seed_pixels)
-        outdone = rows.read(self.store.notes, index, rows.GRAIN, 1)[:, 0] > _FINER * grain
-        # One that reaches beyond the image would leave a crack there.
-        radius = 2.5 * surfels.scales.max(1, keepdims=True) * camera.fx / seen.depth[coarse, None]
-        pixel, size = seen.pixel[coarse], (camera.width, camera.height)
-        coarse[coarse] = outdone & ((pixel > radius) & (pixel + radius < size)).all(1)
-        return coarse
+    def _outdated(self, seen: Sighting, frame: Frame) -> Array:
+        """(V,) bool: the surfels that the frame sees through, or shows to be too coarse."""
+        side, s = 2 * _smoothing_radius(frame) + 1, self.settings
+        depth = np.minimum(frame.depth, frame.camera.far, dtype=np.float32)
+        nearest = cv2.erode(depth, np.ones((side, side), np.uint8))
+        nearest[[0, -1]] = nearest[:, [0, -1]] = 0
+        eye, finest = frame.pose[:3, 3].astype(np.float64), s.min_seed_spacing / s.seed_pixels
+        evidence = Evidence(eye, float(frame.camera.fx), nearest, self._detail, finest)
+        return outdated(seen, evidence, self.store.params, self.store.notes)
 
     def _plant(self, keyframe: Keyframe, depth: Array, wanted: Array) -> int:
         s, c = self.settings, keyframe.camera
@@ -139,18 +131,13 @@ class AdaptiveMethod(Method):
         )
 
 
-def _seen_through(seen: Sighting, frame: Frame) -> Array:
-    """(V,) bool: surfels in space that the frame shows to be empty, such as a moved object's."""
-    side = 2 * max(round(_SMOOTHING_ANGLE * frame.camera.fx), 1) + 1
-    nearest = cv2.erode(np.minimum(frame.depth, frame.camera.far), np.ones((side, side), np.uint8))
-    nearest[[0, -1]] = nearest[:, [0, -1]] = 0
-    column, row = np.clip(np.rint(seen.pixel), 0, np.array(nearest.shape[::-1]) - 1).astype(int).T
-    return seen.depth < (1 - _IN_FRONT) * nearest[row, column]
+def _smoothing_radius(frame: Frame) -> int:
+    return max(round(_SMOOTHING_ANGLE * frame.camera.fx), 1)
 
 
 def _hidden_by(shown: Rendering, depth: Array) -> Array:
     """(H, W) bool: where the measured surface stands in front of the map's."""
-    return shown.depth > (1 + _IN_FRONT) * depth
+    return shown.depth > (1 + IN_FRONT) * depth
 
 
 def _gain(shown: Rendering, keyframe: Keyframe) -> Array:

@@ -1,4 +1,4 @@
-"""A tile's entries, a batch at a time, queued for the blocks that they meet.
+"""A tile's entries, a batch at a time, queued for the blocks that they meet and then taped.
 
 A pass takes a block through its whole queue, so that its pixels stay in registers. It does so in
 several short loops: one long loop would run out of registers and wait on its own results.
@@ -9,9 +9,9 @@ import numpy as np
 from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import load, store
-from trace_mapping.raster.algebra import Lanes
-from trace_mapping.raster.layout import Desk, Lists
-from trace_mapping.raster.simd import LANES, lowest_bit, without_lowest_bit
+from trace_mapping.raster.blending import corner_of
+from trace_mapping.raster.layout import Desk, Lists, Tape, View
+from trace_mapping.raster.simd import LANES, bits, count_bits, lowest_bit, without_lowest_bit
 
 _AT_U, _AT_V = np.eye(LANES, dtype=np.float32)[[at.U, at.V]]
 
@@ -22,23 +22,34 @@ def desk_of(desks: Desk, t: int) -> Desk:
         desks.pixels[t],
         desks.splats[t],
         desks.sums[t],
+        desks.marks[t],
         desks.queues[t],
         desks.lengths[t],
-        desks.blends[t],
+        desks.shares[t],
         desks.square[t],
         desks.halo[t],
         desks.counts[t],
     )
 
 
-@lean_inlined
-def batch_starts(lists: Lists, tile: int) -> range:
-    return range(lists.first_entry[tile], lists.first_entry[tile + 1], at.BATCH)
+def most_batches(lists: Lists) -> int:
+    return len(lists.entries) // at.BATCH + len(lists.first_entry)
 
 
 @lean_inlined
-def batch_size(lists: Lists, tile: int, start: int) -> int:
-    return min(at.BATCH, lists.first_entry[tile + 1] - start)
+def batches_of(lists: Lists, tile: int) -> range:
+    """The numbers of a tile's batches. No two tiles share one."""
+    start, stop = lists.first_entry[tile], lists.first_entry[tile + 1]
+    first = start // at.BATCH + tile
+    return range(first, first + (stop - start + at.BATCH - 1) // at.BATCH)
+
+
+@lean_inlined
+def _entries_of(lists: Lists, tile: int, batch: int) -> tuple[int, int]:
+    """A batch's first entry, and how many it has."""
+    first = lists.first_entry[tile]
+    start = first + (batch - tile - first // at.BATCH) * at.BATCH
+    return start, min(at.BATCH, lists.first_entry[tile + 1] - start)
 
 
 @lean_inlined
@@ -47,43 +58,60 @@ def _slot(lists: Lists, entry: int) -> int:
 
 
 @lean
-def gather(lists: Lists, start: int, count: int, x: int, y: int, desk: Desk) -> None:
-    """Bring to the desk the splats of `count` entries, in the tile that starts at pixel (x, y)."""
+def gather(view: View, lists: Lists, tile: int, batch: int, desk: Desk) -> int:
+    """Bring a batch's splats to the desk. Returns their number."""
+    (x, y), (start, count) = corner_of(view, tile), _entries_of(lists, tile, batch)
     corner = load(_AT_U, 0) * x + load(_AT_V, 0) * y
     for i in range(count):
         store(desk.splats, i, load(lists.splats, lists.owners[_slot(lists, start + i)]) - corner)
+    return count
 
 
 @lean
-def enqueue(lists: Lists, start: int, count: int, desk: Desk) -> None:
-    """Queue each entry for its blocks in `lists.spare`."""
-    for block in range(at.BLOCKS):
-        desk.lengths[block] = 0
+def enqueue(desk: Desk, count: int) -> int:
+    """Queue the desk's splats for the blocks in their marks. Returns the number of pairs."""
+    pairs = 0
+    for i in range(at.BLOCKS):
+        desk.lengths[i] = 0
     for i in range(count):
-        blocks = np.uint64(lists.spare[np.uint64(start + i)])
+        blocks = np.uint64(desk.marks[i])
+        pairs += count_bits(blocks)
         while blocks:
             block, blocks = np.uint64(lowest_bit(blocks)), without_lowest_bit(blocks)
             length = desk.lengths[block]
             desk.queues[block, length], desk.lengths[block] = i, length + 1
-
-
-@lean
-def open_batch(lists: Lists, start: int, count: int, x: int, y: int, desk: Desk) -> None:
-    """After `draw`: queue a batch as it was blended, with sums of zero."""
-    gather(lists, start, count, x, y, desk)
-    enqueue(lists, start, count, desk)
-    for i in range(count):
-        store(desk.sums, i, 0.0)
+    return pairs
 
 
 @lean_inlined
-def add_to_sums(desk: Desk, block: int, place: int, sums: Lanes) -> None:
-    i = desk.queues[block, place]
-    store(desk.sums, i, load(desk.sums, i) + sums)
+def record(tape: Tape, pair: int, desk: Desk, block: int, taken: int) -> int:
+    """Write to the tape, from `pair` on, the splats that added to a block. Returns the end."""
+    for place in range(taken):
+        weight = load(desk.shares, place)
+        store(tape.weights, pair, weight)
+        tape.members[np.uint64(pair)] = desk.queues[block, place]
+        pair += bits(weight > 0.0) != 0
+    return pair
+
+
+@lean_inlined
+def run_of(tape: Tape, batch: int, block: int) -> range:
+    """A block's pairs in one batch."""
+    return range(np.uint64(tape.runs[batch, block]), np.uint64(tape.runs[batch, block + 1]))
 
 
 @lean
-def close_batch(lists: Lists, start: int, count: int, desk: Desk) -> None:
+def open_batch(view: View, lists: Lists, tape: Tape, tile: int, batch: int, desk: Desk) -> None:
+    """Prepare the desk for a pass over a batch's runs, with sums of zero."""
+    if tape.runs[batch, 0] < tape.runs[batch, at.BLOCKS]:
+        gather(view, lists, tile, batch, desk)
+    for i in range(_entries_of(lists, tile, batch)[1]):
+        store(desk.sums, i, 0.0)
+
+
+@lean
+def close_batch(lists: Lists, tile: int, batch: int, desk: Desk) -> None:
     """Write the batch's sums to their slots."""
+    start, count = _entries_of(lists, tile, batch)
     for i in range(count):
         store(lists.sums, _slot(lists, start + i), load(desk.sums, i))

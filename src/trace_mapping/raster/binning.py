@@ -88,7 +88,7 @@ def _visit_tiles(view: View, lists: Lists, part: int, g: int, fill: bool) -> int
 @lean
 def _project_parts(view: View, params: Array, lists: Lists, jobs: Array) -> None:
     while True:
-        part = claim(jobs, 0)
+        part = claim(jobs, 0, 1)
         if part >= len(lists.cursors):
             return
         for tile in range(view.reach.size):
@@ -124,7 +124,7 @@ def project(view: View, params: Array, lists: Lists, jobs: Array, threads: int) 
 @lean
 def _fill_parts(view: View, lists: Lists, jobs: Array) -> None:
     while True:
-        part = claim(jobs, 0)
+        part = claim(jobs, 0, 1)
         if part >= len(lists.cursors):
             return
         start, stop = part_of(lists, part)

@@ -88,11 +88,11 @@ def _alpha(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
 def blend_queue(desk: Desk, block: int, gap: float) -> int:
     """Put a block's queue behind what it has taken so far, until all its pixels have ended.
 
-    Lowers its transmittance, fills `desk.blends`, and returns how many splats it took.
+    Lowers its transmittance and leaves the weights in `desk.shares`. Returns how many it took.
     """
     pixels, taken = pixels_of(block), desk.lengths[block]
     for place in range(taken):
-        store(desk.blends, (place, at.ALPHA), _alpha(splat_at(desk, block, place), pixels))
+        store(desk.shares, place, _alpha(splat_at(desk, block, place), pixels))
     clear, limit = load(desk.pixels, (block, at.CLEAR)), load(desk.pixels, (block, at.LIMIT))
     for place in range(taken):
         depth = full(splat_at(desk, block, place)[at.DEPTH])
@@ -101,10 +101,8 @@ def blend_queue(desk: Desk, block: int, gap: float) -> int:
         if not bits(is_open):
             taken = np.uint32(place)
             break
-        alpha = where(is_open, load(desk.blends, (place, at.ALPHA)), 0.0)
-        weight = alpha * clear
-        store(desk.blends, (place, at.ALPHA), alpha)
-        store(desk.blends, (place, at.WEIGHT), weight)
+        weight = where(is_open, load(desk.shares, place) * clear, 0.0)
+        store(desk.shares, place, weight)
         clear -= weight
         limit = minimum(limit, where(clear < at.COVERED, depth + gap, at.ENDLESS))
     store(desk.pixels, (block, at.CLEAR), clear)

@@ -8,7 +8,7 @@ from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import claim, load, load_quads, store
 from trace_mapping.raster.algebra import Lanes, add, inverse_length, load_vector, scaled
-from trace_mapping.raster.batches import batch_size, batch_starts, desk_of, enqueue, gather
+from trace_mapping.raster.batches import batches_of, desk_of, enqueue, gather, record
 from trace_mapping.raster.binning import sort_tile
 from trace_mapping.raster.blending import (
     BLOCK_STRIDE,
@@ -23,7 +23,7 @@ from trace_mapping.raster.blending import (
     vector_of,
 )
 from trace_mapping.raster.coverage import mark_blocks
-from trace_mapping.raster.layout import Desk, Lists, View
+from trace_mapping.raster.layout import Desk, Lists, Tape, View
 from trace_mapping.raster.simd import (
     LANES,
     full,
@@ -40,7 +40,7 @@ def _add_to_block(desk: Desk, block: int, taken: int) -> None:
     color = load_vector(pixels, block, at.IMAGE_RGB)
     normal = load_vector(pixels, block, at.IMAGE_NORMAL)
     for place in range(taken):
-        splat, weight = splat_at(desk, block, place), load(desk.blends, (place, at.WEIGHT))
+        splat, weight = splat_at(desk, block, place), load(desk.shares, place)
         color = add(color, scaled(vector_of(splat, at.RGB), weight))
         normal = add(normal, scaled(vector_of(splat, at.NORMAL), weight))
     for i in range(3):
@@ -48,7 +48,7 @@ def _add_to_block(desk: Desk, block: int, taken: int) -> None:
         store(pixels, (block, at.IMAGE_NORMAL + i), normal[i])
     depth, trust = load(pixels, (block, at.IMAGE_DEPTH)), load(pixels, (block, at.IMAGE_TRUST))
     for place in range(taken):
-        splat, weight = splat_at(desk, block, place), load(desk.blends, (place, at.WEIGHT))
+        splat, weight = splat_at(desk, block, place), load(desk.shares, place)
         depth += plane_depth(splat, pixels_of(block)) * weight
         trust += splat[at.TRUST] * weight
     store(pixels, (block, at.IMAGE_DEPTH), depth)
@@ -56,30 +56,38 @@ def _add_to_block(desk: Desk, block: int, taken: int) -> None:
 
 
 @lean
-def _blend_tile(view: View, lists: Lists, tile: int, desk: Desk) -> None:
-    """Blend a sorted tile, and leave in `lists.spare` the blocks that took each entry."""
+def _blend_batch(
+    view: View, tape: Tape, batch: int, open_blocks: int, desk: Desk, count: int
+) -> int:
+    """Blend the desk's splats into the blocks whose bits are set. Returns those still open."""
+    mark_blocks(desk.splats, open_blocks, desk.marks[:count], desk.square)
+    pairs = enqueue(desk, count)
+    pair = claim(tape.claimed, 0, pairs)
+    taping = pair + pairs <= len(tape.members)
+    for block in range(at.BLOCKS):
+        taken = blend_queue(desk, block, view.gap)
+        _add_to_block(desk, block, taken)
+        if taken < desk.lengths[block]:
+            open_blocks &= ~(1 << block)
+        tape.runs[batch, block] = pair
+        if taping:
+            pair = record(tape, pair, desk, block, taken)
+    tape.runs[batch, at.BLOCKS] = pair
+    return open_blocks
+
+
+@lean
+def _blend_tile(view: View, lists: Lists, tape: Tape, tile: int, desk: Desk) -> None:
     x, y = corner_of(view, tile)
     open_tile(view, desk.pixels, x, y)
     for block in range(at.BLOCKS):
         for channel in range(at.CLEAR):
             store(desk.pixels, (block, channel), 0.0)
     open_blocks = np.int64(-1)
-    for start in batch_starts(lists, tile):
-        count = batch_size(lists, tile, start)
-        marks = lists.spare[start : start + count]
-        if not open_blocks:
-            for i in range(count):
-                marks[i] = 0
-            continue
-        gather(lists, start, count, x, y, desk)
-        mark_blocks(desk.splats, open_blocks, marks, desk.square)
-        enqueue(lists, start, count, desk)
-        for block in range(at.BLOCKS):
-            taken = blend_queue(desk, block, view.gap)
-            _add_to_block(desk, block, taken)
-            for place in range(taken, desk.lengths[block]):
-                marks[desk.queues[block, place]] &= ~(1 << block)
-                open_blocks &= ~(1 << block)
+    for batch in batches_of(lists, tile):
+        if open_blocks:
+            count = gather(view, lists, tile, batch, desk)
+            open_blocks = _blend_batch(view, tape, batch, open_blocks, desk, count)
 
 
 @lean_inlined
@@ -116,11 +124,18 @@ def _write_tile(pixels: Array, image: Array, x: int, y: int) -> float:
 
 @lean
 def _draw_tiles(
-    view: View, lists: Lists, image: Array, needed: Array, jobs: Array, desks: Desk, thread: int
+    view: View,
+    lists: Lists,
+    tape: Tape,
+    image: Array,
+    needed: Array,
+    jobs: Array,
+    desks: Desk,
+    thread: int,
 ) -> None:
     desk = desk_of(desks, thread)
     while True:
-        tile = claim(jobs, 0)
+        tile = claim(jobs, 0, 1)
         if tile >= view.reach.size:
             return
         x, y = corner_of(view, tile)
@@ -128,15 +143,17 @@ def _draw_tiles(
             start, stop = lists.first_entry[tile], lists.first_entry[tile + 1]
             sort_tile(lists.entries[start:stop], lists.spare[start:stop], desk.counts)
             prefetch_tile(image, x, y)
-            _blend_tile(view, lists, tile, desk)
+            _blend_tile(view, lists, tape, tile, desk)
             needed[y // at.TILE, x // at.TILE] = _write_tile(desk.pixels, image, x, y)
 
 
 @shared_parallel_kernel
-def draw(view: View, lists: Lists, image: Array, needed: Array, jobs: Array, desks: Desk) -> None:
+def draw(
+    view: View, lists: Lists, tape: Tape, image: Array, needed: Array, jobs: Array, desks: Desk
+) -> None:
     """Blend every tile of positive reach into the (PLANES, H, W) `image`.
 
-    `needed` gets the reach that would have sufficed for each.
+    `needed` gets the reach that would have sufficed for each. The tape starts as zeros.
     """
     for thread in prange(len(desks.pixels)):
-        _draw_tiles(view, lists, image, needed, jobs, desks, thread)
+        _draw_tiles(view, lists, tape, image, needed, jobs, desks, thread)

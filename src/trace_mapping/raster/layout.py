@@ -29,8 +29,6 @@ IMAGE_RGB, IMAGE_DEPTH, IMAGE_NORMAL, IMAGE_TRUST, IMAGE_OPACITY, INVERSE_NORM =
 PLANES = 10
 # Rows of a block while it is blended: the first eight planes' sums (or gradients), then these.
 CLEAR, LIMIT, REST, ROWS = 8, 9, 10, 11
-# Rows of a splat's blend over one block. A backward pass turns ALPHA into its gradient.
-ALPHA, WEIGHT = 0, 1
 
 TILE, BLOCKS = 32, 64
 BATCH = 512  #: a tile's entries are blended this many at a time
@@ -77,9 +75,18 @@ class Lists(NamedTuple):
     cursors: Array  #: (parts, tiles) int64, for filling `entries` from several threads
     first_entry: Array  #: (tiles + 1,) int64
     entries: Array  #: (E,) int64 by tile: the depth's bits, then the slot in the low half
-    spare: Array  #: (E,) int64: room for sorting, then the blocks that each entry was blended in
+    spare: Array  #: (E,) int64: room for sorting
     owners: Array  #: (E,) int32 by slot: the splat
     sums: Array  #: (E, 16) float32 by slot: what a pass added up over the entry's pixels
+
+
+class Tape(NamedTuple):
+    """Every pair of a splat and a block that a drawing blended, for the passes after it."""
+
+    runs: Array  #: (batches, BLOCKS + 1) int64: where each block's pairs start, front to back
+    members: Array  #: (P,) uint16: the splat's place in its batch
+    weights: Array  #: (P, 16) float32: its alpha times the transmittance in front of it
+    claimed: Array  #: (1,) int64: the room asked for. If that is over P, the tape is not whole.
 
 
 class Desk(NamedTuple):
@@ -88,9 +95,10 @@ class Desk(NamedTuple):
     pixels: Array  #: (BLOCKS, ROWS, 16) float32, a tile while it is blended
     splats: Array  #: (BATCH, 16) float32, of a batch's entries; U and V from the tile's corner
     sums: Array  #: (BATCH, 16) float32: what a pass adds up for each of them
-    queues: Array  #: (BLOCKS, > BATCH) uint16: those that meet each block, front to back
+    marks: Array  #: (BATCH,) int64: the blocks that each meets, a bit each
+    queues: Array  #: (BLOCKS, > BATCH) uint16: the splats that meet each block, front to back
     lengths: Array  #: (BLOCKS,) uint32, of the queues
-    blends: Array  #: (BATCH, 2, 16) float32: ALPHA and WEIGHT along one block's queue
+    shares: Array  #: (BATCH, 16) float32: a number for each pixel, along one block's queue
     square: Array  #: (16, 16) float32
     halo: Array  #: float32, for the consistency loss
     counts: Array  #: uint32, for sorting

@@ -12,17 +12,26 @@ from trace_core.camera import Camera
 from trace_core.errors import InputError
 from trace_core.snapshot import Rendering
 from trace_mapping.keyframes import Keyframe, inner, padded_shape, tile_shape
-from trace_mapping.raster import backward, binning, culling, forward, losses, tallies, update
+from trace_mapping.raster import (
+    backward,
+    batches,
+    binning,
+    culling,
+    forward,
+    losses,
+    tallies,
+    update,
+)
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import aligned_empty, aligned_zeros
-from trace_mapping.raster.layout import Desk, Lists, Rules, Target, View
+from trace_mapping.raster.layout import Desk, Lists, Rules, Tape, Target, View
 from trace_mapping.raster.simd import LANES
 from trace_mapping.settings import SurfelSettings
 from trace_mapping.store import SurfelStore
 
 _PARTS_PER_THREAD = 8
 _QUEUE_ROOM = at.BATCH + 32  # no power of two, or the queues would share a few cache sets
-_MAX_ENTRIES = 50_000_000  # 4 GB of work space
+_MAX_ENTRIES, _MAX_PAIRS = 50_000_000, 100_000_000  # 4 and 7 GB of work space
 
 
 class Sighting(NamedTuple):
@@ -56,7 +65,8 @@ class CpuRasteriser:
         self._gap: Any = np.float32(settings.occlusion_gap or at.ENDLESS)
         self._pool: dict[str, Array] = {}
         self._image = np.zeros((0, 0, 0), np.float32)
-        self._drawn: tuple[View, Lists]
+        self._tape_room = 0
+        self._drawn: tuple[View, Lists, Tape]
 
     def render(self, camera: Camera, pose: Array) -> Rendering:
         """The view from a (4, 4) camera-to-world pose."""
@@ -65,10 +75,10 @@ class CpuRasteriser:
         if self._settings.occlusion_gap:
             culling.guess_reach(view, boxes)
         image = aligned_empty((at.PLANES, *padded_shape(camera)))
-        wrong = self._draw(view, groups, boxes, image) > view.reach
+        wrong = self._draw(view, groups, boxes, image, taped=False) > view.reach
         if wrong.any():
             view.reach[:] = wrong * at.ENDLESS
-            self._draw(view, groups, boxes, image)
+            self._draw(view, groups, boxes, image, taped=False)
         return _rendering(image, camera)
 
     def step(self, batch: Sequence[Keyframe]) -> Array:
@@ -91,7 +101,7 @@ class CpuRasteriser:
         """Add one view's gradient to (groups, TRAINED, 16) `gradients`; if that is empty, step."""
         s, store = self._settings, self._store
         self.look(keyframe)
-        view, lists = self._drawn
+        view, lists, tape = self._drawn
         weights = s.depth_weight, s.consistency_weight, s.smoothness_weight
         numbers: Any = np.array([1 / max(s.color_knee, 1e-12), *weights], np.float32)
         target = Target(
@@ -99,7 +109,7 @@ class CpuRasteriser:
         )
         scores = np.zeros((view.reach.size, losses.SCORES), np.float32)
         desks = self._desks
-        backward.backward(view, lists, self._image, target, scores, _jobs(), desks)
+        backward.backward(view, lists, tape, self._image, target, scores, _jobs(), desks)
         surfels = store.params, store.moments, store.bounds
         update.update(view, lists, *surfels, gradients, self._rules, _jobs(), desks.square)
         return scores.sum(0) / (view.width * view.height)
@@ -115,30 +125,31 @@ class CpuRasteriser:
 
     def sighting(self, keyframe: Keyframe) -> Sighting:
         """What each surfel contributed to the `look` at this keyframe just before."""
-        view, lists = self._drawn
+        view, lists, tape = self._drawn
         errors = self._image[at.IMAGE_TRUST].copy()
         tallies.color_errors(self._image, keyframe.color, keyframe.depth, keyframe.gain, errors)
         merged = np.zeros((3, len(lists.splats)), np.float32)
-        tallies.weigh(view, lists, errors, merged, _jobs(), self._desks)
+        tallies.weigh(view, lists, tape, errors, merged, _jobs(), self._desks)
         seen = np.flatnonzero(merged[0] > 0)
-        peak, weight, error = merged[:, seen]
-        splats = lists.splats[seen]
-        pixel, depth = splats[:, at.U : at.V + 1], splats[:, at.DEPTH]
-        return Sighting(_surfel_index(lists, seen), peak, error / weight, pixel, depth)
+        peak, weight, error = (row[seen] for row in merged)
+        u, v, depth = (lists.splats[:, column][seen] for column in (at.U, at.V, at.DEPTH))
+        return Sighting(
+            _surfel_index(lists, seen), peak, error / weight, np.column_stack([u, v]), depth
+        )
 
     def fisher(self, camera: Camera, pose: Array) -> tuple[Array, Array]:
         """(V,) surfel indices and their (V, 4) information on x, y, z and the opacity logit."""
         view, image = self._view(camera, pose), _new_image(camera)
         self._draw(view, *self._in_frustum(view), image)
-        lists = self._drawn[1]
-        tallies.fisher_moments(view, lists, image[:3].sum(0), _jobs(), self._desks)
+        _, lists, tape = self._drawn
+        tallies.fisher_moments(view, lists, tape, image[:3].sum(0), _jobs(), self._desks)
         information = tallies.fisher_diagonal(view, lists, self._store.params)
         seen = np.flatnonzero(information.any(0))
         return _surfel_index(lists, seen), information[:, seen].T
 
     def pairs(self) -> int:
         """The pixel-surfel pairs that the last drawing evaluated."""
-        return int(np.bitwise_count(self._drawn[1].spare.view(np.uint64)).sum()) * LANES
+        return int(self._drawn[2].claimed[0]) * LANES
 
     def _view(self, camera: Camera, pose: Array, front_only: bool = False) -> View:
         return View(
@@ -160,8 +171,30 @@ class CpuRasteriser:
         count = culling.in_frustum(view, self._store.bounds, groups, boxes)
         return groups[:count], boxes[:count]
 
-    def _draw(self, view: View, groups: Array, boxes: Array, image: Array) -> Array:
+    def _draw(
+        self, view: View, groups: Array, boxes: Array, image: Array, taped: bool = True
+    ) -> Array:
         """Draw the tiles of positive reach. Returns the reach that each tile needed."""
+        lists, needed = self._listed(view, groups, boxes), np.zeros_like(view.reach)
+        while True:
+            tape = self._blank_tape(lists, self._tape_room if taped else 0)
+            forward.draw(view, lists, tape, image, needed, _jobs(), self._desks)
+            if not taped or tape.claimed[0] <= self._tape_room:
+                self._drawn = view, lists, tape
+                return needed
+            _check_work(tape.claimed[0], _MAX_PAIRS, "blocks of 4 x 4 pixels")
+            self._tape_room = int(tape.claimed[0]) * 9 // 8
+
+    def _blank_tape(self, lists: Lists, room: int) -> Tape:
+        return Tape(
+            np.zeros((batches.most_batches(lists), at.BLOCKS + 1), np.int64),
+            self._buffer("members", room, dtype=np.uint16),
+            self._buffer("weights", room, (LANES,)),
+            np.zeros(1, np.int64),
+        )
+
+    def _listed(self, view: View, groups: Array, boxes: Array) -> Lists:
+        """Project the groups that some tile reaches, and list their splats by tile."""
         threads, tiles, buffer = numba.get_num_threads(), view.reach.size, self._buffer
         kept = buffer("kept", len(groups), dtype=np.int32)
         count = culling.within_reach(view.reach, groups, boxes, kept)
@@ -176,17 +209,10 @@ class CpuRasteriser:
         )
         lists = Lists(*projected, *self._entry_buffers(0))
         entries = binning.project(view, self._store.params, lists, _jobs(), threads)
-        if entries > _MAX_ENTRIES:
-            raise InputError(
-                f"the surfels in this view overlap {entries:,} image tiles, over the limit of "
-                f"{_MAX_ENTRIES:,}. Are their scales in metres? Otherwise render a smaller image."
-            )
+        _check_work(entries, _MAX_ENTRIES, "image tiles")
         lists = Lists(*projected, *self._entry_buffers(entries))
         binning.fill(view, lists, _jobs(), threads)
-        needed = np.zeros_like(view.reach)
-        forward.draw(view, lists, image, needed, _jobs(), self._desks)
-        self._drawn = view, lists
-        return needed
+        return lists
 
     def _entry_buffers(self, count: int) -> tuple[Array, Array, Array, Array]:
         return (
@@ -211,12 +237,21 @@ class CpuRasteriser:
             self._buffer("pixels", threads, (at.BLOCKS, at.ROWS, LANES)),
             self._buffer("batches", threads, (at.BATCH, LANES)),
             self._buffer("batch sums", threads, (at.BATCH, LANES)),
+            self._buffer("marks", threads, (at.BATCH,), np.int64),
             self._buffer("queues", threads, (at.BLOCKS, _QUEUE_ROOM), np.uint16),
             self._buffer("lengths", threads, (at.BLOCKS,), np.uint32),
-            self._buffer("blends", threads, (at.BATCH, 2, LANES)),
+            self._buffer("shares", threads, (at.BATCH, LANES)),
             self._buffer("squares", threads, (LANES, LANES)),
             self._buffer("halos", threads, losses.HALO_SHAPE),
             self._buffer("counts", threads, (binning.RADIX,), np.uint32),
+        )
+
+
+def _check_work(count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(
+            f"the surfels in this view overlap {count:,} {what}, over the limit of {limit:,}. "
+            "Are their scales in metres? Otherwise use a smaller image."
         )
 
 

@@ -8,27 +8,24 @@ from trace_core.jit import lean, lean_inlined, shared_kernel, shared_parallel_ke
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import claim, load, store, store_quads
 from trace_mapping.raster.algebra import Lanes, scaled
-from trace_mapping.raster.backward import log_alpha_gradient
+from trace_mapping.raster.backward import load_remainder, log_alpha_gradient, store_remainder
 from trace_mapping.raster.batches import (
-    add_to_sums,
-    batch_size,
-    batch_starts,
+    batches_of,
     close_batch,
     desk_of,
     open_batch,
+    run_of,
 )
 from trace_mapping.raster.blending import (
     BLOCK_STRIDE,
-    blend_queue,
     corner_of,
     offsets,
     open_tile,
     pixels_of,
     row_in_blocks,
-    splat_at,
     vector_of,
 )
-from trace_mapping.raster.layout import Desk, Lists, View
+from trace_mapping.raster.layout import Desk, Lists, Tape, View
 from trace_mapping.raster.projection import footprint, surfel_gradient
 from trace_mapping.raster.simd import (
     LANES,
@@ -43,15 +40,14 @@ from trace_mapping.raster.update import gather_sums
 
 
 @lean_inlined
-def _start_tile(view: View, plane: Array, tile: int, pixels: Array) -> tuple[int, int]:
-    """Open a tile, with its part of a padded plane in the blocks' REST. Returns its corner."""
+def _start_tile(view: View, plane: Array, tile: int, pixels: Array) -> None:
+    """Open a tile, with its part of a padded plane in the blocks' REST."""
     x, y = corner_of(view, tile)
     open_tile(view, pixels, x, y)
     for row in range(at.TILE):
         for column in range(0, at.TILE, LANES):
             value = load(plane, (y + row + at.BORDER_Y, x + column + at.BORDER_X))
             store_quads(pixels, row_in_blocks(row, column, at.REST), BLOCK_STRIDE, value)
-    return x, y
 
 
 @shared_kernel
@@ -67,59 +63,67 @@ def color_errors(image: Array, color: Array, depth: Array, gain: Array, errors: 
 
 
 @lean_inlined
-def _weigh_block(desk: Desk, block: int, taken: int) -> None:
+def _weigh_block(tape: Tape, batch: int, block: int, desk: Desk) -> None:
     error = load(desk.pixels, (block, at.REST))
-    for place in range(taken):
-        counted = where(error >= 0.0, load(desk.blends, (place, at.WEIGHT)), 0.0)
-        sums = desk.sums[desk.queues[block, place]]
+    for pair in run_of(tape, batch, block):
+        counted = where(error >= 0.0, load(tape.weights, pair), 0.0)
+        sums = desk.sums[tape.members[pair]]
         sums[0] = max(sums[0], greatest(counted))
         sums[1] += total(counted)
         sums[2] += total(counted * error)
 
 
 @lean_inlined
-def _moments_of_block(desk: Desk, block: int, taken: int) -> None:
-    rest = load(desk.pixels, (block, at.REST))
-    for place in range(taken):
-        splat = splat_at(desk, block, place)
+def _moments_of_block(tape: Tape, batch: int, block: int, desk: Desk) -> None:
+    state = load_remainder(desk.pixels, block)
+    for pair in run_of(tape, batch, block):
+        i = tape.members[pair]
+        splat = desk.splats[i]
         red, green, blue = vector_of(splat, at.RGB)
-        q, rest = log_alpha_gradient(desk.blends, place, red + green + blue, rest)
+        q, state = log_alpha_gradient(load(tape.weights, pair), red + green + blue, state)
         dx, dy = offsets(splat, pixels_of(block))
         xx, xy, yy, q2 = dx * dx, dx * dy, dy * dy, q * q
         low = scaled((full(1), dx, dy), q2) + scaled((xx, xy, yy), q2)
         middle = scaled((xx * dx, xx * dy, dx * yy), q2) + scaled((yy * dy, xx * xx, xx * xy), q2)
         high = scaled((xx * yy, xy * yy, yy * yy), q2)
-        add_to_sums(desk, block, place, totals(low + middle + high + (full(0),)))
-    store(desk.pixels, (block, at.REST), rest)
+        store(desk.sums, i, load(desk.sums, i) + totals(low + middle + high + (full(0),)))
+    store_remainder(desk.pixels, block, state)
 
 
 @lean
 def _tally_tiles(
-    view: View, lists: Lists, plane: Array, moments: bool, jobs: Array, desks: Desk, thread: int
+    view: View,
+    lists: Lists,
+    tape: Tape,
+    plane: Array,
+    moments: bool,
+    jobs: Array,
+    desks: Desk,
+    thread: int,
 ) -> None:
     """Fill `lists.sums` with each entry's weights, or with its `moments`."""
     desk = desk_of(desks, thread)
     while True:
-        tile = claim(jobs, 0)
+        tile = claim(jobs, 0, 1)
         if tile >= view.reach.size:
             return
-        x, y = _start_tile(view, plane, tile, desk.pixels)
-        for start in batch_starts(lists, tile):
-            count = batch_size(lists, tile, start)
-            open_batch(lists, start, count, x, y, desk)
+        _start_tile(view, plane, tile, desk.pixels)
+        for batch in batches_of(lists, tile):
+            open_batch(view, lists, tape, tile, batch, desk)
             for block in range(at.BLOCKS):
-                taken = blend_queue(desk, block, view.gap)
                 if moments:
-                    _moments_of_block(desk, block, taken)
+                    _moments_of_block(tape, batch, block, desk)
                 else:
-                    _weigh_block(desk, block, taken)
-            close_batch(lists, start, count, desk)
+                    _weigh_block(tape, batch, block, desk)
+            close_batch(lists, tile, batch, desk)
 
 
 @shared_parallel_kernel
-def _tally(view: View, lists: Lists, plane: Array, moments: bool, jobs: Array, desks: Desk) -> None:
+def _tally(
+    view: View, lists: Lists, tape: Tape, plane: Array, moments: bool, jobs: Array, desks: Desk
+) -> None:
     for thread in prange(len(desks.pixels)):
-        _tally_tiles(view, lists, plane, moments, jobs, desks, thread)
+        _tally_tiles(view, lists, tape, plane, moments, jobs, desks, thread)
 
 
 @shared_kernel
@@ -131,21 +135,25 @@ def _merge_weights(lists: Lists, merged: Array) -> None:
         merged[2, splat] += lists.sums[slot, 2]
 
 
-def weigh(view: View, lists: Lists, errors: Array, merged: Array, jobs: Array, desks: Desk) -> None:
+def weigh(
+    view: View, lists: Lists, tape: Tape, errors: Array, merged: Array, jobs: Array, desks: Desk
+) -> None:
     """Each splat's greatest weight, total weight and weighted error, into zeroed (3, splats).
 
     `errors` is a padded plane; its negative pixels do not count.
     """
-    _tally(view, lists, errors, False, jobs, desks)
+    _tally(view, lists, tape, errors, False, jobs, desks)
     _merge_weights(lists, merged)
 
 
-def fisher_moments(view: View, lists: Lists, brightness: Array, jobs: Array, desks: Desk) -> None:
+def fisher_moments(
+    view: View, lists: Lists, tape: Tape, brightness: Array, jobs: Array, desks: Desk
+) -> None:
     """Sum q² dx^i dy^j up to degree four, by degree and then by j, for each entry.
 
     q is the derivative of a pixel's R + G + B, the padded plane `brightness`, by log alpha.
     """
-    _tally(view, lists, brightness, True, jobs, desks)
+    _tally(view, lists, tape, brightness, True, jobs, desks)
 
 
 # Log alpha's derivative by a parameter is a sum of the monomials 1, dx, dy, dx², dx dy, dy².

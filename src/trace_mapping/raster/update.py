@@ -96,7 +96,7 @@ def _update_parts(
     params, moments, bounds = surfels
     per_pixel = 1 / (view.width * view.height)
     while True:
-        part = claim(jobs, 0)
+        part = claim(jobs, 0, 1)
         if part >= len(lists.cursors):
             return
         start, stop = part_of(lists, part)
