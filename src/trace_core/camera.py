@@ -13,6 +13,11 @@ from trace_core.errors import InputError
 MAX_IMAGE_SIDE = 4096
 
 
+def check_size(width: int, height: int) -> None:
+    if not (0 < width <= MAX_IMAGE_SIDE and 0 < height <= MAX_IMAGE_SIDE):
+        raise InputError(f"image size {width}x{height}: each side must be 1 to {MAX_IMAGE_SIDE}")
+
+
 @dataclass(frozen=True)
 class Camera:
     """A pinhole camera: x right, y down, z forward, pixel centres at integer coordinates.
@@ -30,10 +35,7 @@ class Camera:
     far: float = 5.0
 
     def __post_init__(self) -> None:
-        if not (0 < self.width <= MAX_IMAGE_SIDE and 0 < self.height <= MAX_IMAGE_SIDE):
-            raise InputError(
-                f"image size {self.width}x{self.height}: each side must be 1 to {MAX_IMAGE_SIDE}"
-            )
+        check_size(self.width, self.height)
         intrinsics = (self.fx, self.fy, self.cx, self.cy)
         if not all(map(math.isfinite, intrinsics)) or min(self.fx, self.fy) <= 0:
             raise InputError(f"intrinsics {intrinsics} must be finite, with FX and FY above zero")

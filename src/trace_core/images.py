@@ -13,7 +13,7 @@ import numpy as np
 from PIL import Image
 
 from trace_core.arrays import Array
-from trace_core.camera import MAX_IMAGE_SIDE
+from trace_core.camera import check_size
 from trace_core.errors import InputError
 from trace_core.jit import kernel
 
@@ -123,15 +123,10 @@ def check_aligned(color: Array, depth: Array, color_frame: str, depth_frame: str
         )
 
 
-def _check_size(width: int, height: int) -> None:
-    if not (0 < width <= MAX_IMAGE_SIDE and 0 < height <= MAX_IMAGE_SIDE):
-        raise InputError(f"image size {width}x{height}: each side must be 1 to {MAX_IMAGE_SIDE}")
-
-
 def _raw_pixels(message: Any, pixel_bytes: int) -> Array:
     """(H, W, pixel_bytes) uint8, without the padding at the end of each row."""
     height, width, step = message.height, message.width, message.step
-    _check_size(width, height)
+    check_size(width, height)
     data = np.frombuffer(message.data, np.uint8)
     if step < width * pixel_bytes or data.size < height * step:
         raise InputError(
@@ -147,7 +142,7 @@ def _open(data: bytes) -> Image.Image:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             image = Image.open(io.BytesIO(data), formats=("PNG", "JPEG", "TIFF", "PPM", "BMP"))
-            _check_size(*image.size)
+            check_size(*image.size)
             image.load()
     except Image.UnidentifiedImageError as error:
         raise InputError("not a PNG, JPEG, TIFF, PNM or BMP image") from error
@@ -173,7 +168,7 @@ def _compressed_depth(form: str, data: bytes) -> Array:
 
 def _rvl(payload: bytes) -> Array:
     width, height = struct.unpack_from("<II", payload)
-    _check_size(width, height)
+    check_size(width, height)
     words = np.frombuffer(payload, "<u4", count=len(payload) // 4 - 2, offset=8)
     values = np.zeros(width * height, np.uint16)
     if not _expand_rvl(words, values):

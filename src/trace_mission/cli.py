@@ -227,10 +227,7 @@ def _settings(
     from trace_mission.config import load_settings
     from trace_mission.run_folder import RunFolder
 
-    base = None
-    if earlier and (folder := RunFolder(earlier)).config.is_file():
-        folder.check_format()
-        base = folder.config
+    base = RunFolder(earlier).earlier_config() if earlier else None
     return load_settings(config, options.overrides(flags, assignments), real=real, base=base)
 
 

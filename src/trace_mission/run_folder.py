@@ -152,6 +152,13 @@ class RunFolder:
         if self.metrics.is_file():
             self.read_metrics()
 
+    def earlier_config(self) -> Path | None:
+        """The settings of the run that the folder holds, if any. A newer format is bad input."""
+        if not self.config.is_file():
+            return None
+        self.check_format()
+        return self.config
+
     def read_settings(self) -> Settings:
         self.check_format()
         return load_settings(self.config)

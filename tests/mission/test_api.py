@@ -69,3 +69,8 @@ def test_frames_and_states_are_checked():
         Navigator(mapper, toy["CAMERA"], np.zeros(3))
     with pytest.raises(InputError, match="lower one first"):
         Mapper(Box([0, 0, 0], [1, -1, 1]))
+
+
+def test_an_empty_mesh_is_explained(tmp_path, caplog):
+    Mapper(Box([0, 0, 0], [1, 1, 1])).save(tmp_path)
+    assert "mesh.ply is empty: no keyframe had valid depth" in caplog.text

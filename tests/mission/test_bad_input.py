@@ -119,6 +119,7 @@ def test_a_newer_format_is_refused_by_name(cli, finished, tmp_path):
         ["run", "--resume", "--out", run],
         ["render", run, "--poses", run / "trajectory.txt", "--out", tmp_path / "views"],
         ["export", run, "--out", tmp_path / "export"],
+        ["launch", "sim", f"out:={run}", "resume:=true"],
     ):
         assert_refused(cli(*command), "has format 2")
     assert contents(tmp_path) == before

@@ -16,7 +16,7 @@ from trace_core.stamps import Pairer, seconds
 from trace_mission.recordings.containers import BagFile
 from trace_mission.recordings.folder import Folder
 from trace_mission.recordings.settings import RecordingSettings
-from trace_mission.recordings.source import Calibration, Shot, Source, poses_at
+from trace_mission.recordings.source import UNPAIRED, Calibration, Shot, Source, poses_at
 from trace_mission.recordings.topics import Topics, decode, is_image
 
 _BAG_NAME = re.compile(r"(.*?)(?:_([0-9]+))?\.(?:bag(?:\.active)?|(?:db3|mcap)(?:\.zstd)?)")
@@ -74,7 +74,7 @@ def _pairs(
     yield from pairer.flush()
     losses["corrupt image messages"] = corrupt
     losses["times that the images' stamps jump back"] = jumps
-    losses["colour images with no depth within recording.pair_tolerance"] = pairer.unpaired[0]
+    losses[UNPAIRED] = pairer.unpaired[0]
 
 
 def _images(color: Any, depth: Any, settings: RecordingSettings) -> tuple[Array, Array]:

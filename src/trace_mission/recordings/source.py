@@ -13,6 +13,9 @@ from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_core.text import MAX_POSITION
 
+#: A kind of loss that stamped layouts share.
+UNPAIRED = "colour images with no depth within recording.pair_tolerance"
+
 
 class Calibration(NamedTuple):
     """What a recording says about its camera."""

@@ -10,7 +10,14 @@ from trace_core.errors import InputError
 from trace_core.stamps import Pairer, PoseTrack
 from trace_mission.recordings.folder import Folder, read_images
 from trace_mission.recordings.settings import RecordingSettings
-from trace_mission.recordings.source import Calibration, Shot, Source, describe_span, poses_at
+from trace_mission.recordings.source import (
+    UNPAIRED,
+    Calibration,
+    Shot,
+    Source,
+    describe_span,
+    poses_at,
+)
 
 _DEPTH_SCALE = 5000.0
 #: fx, fy, cx, cy that the benchmark publishes for its three cameras.
@@ -43,9 +50,7 @@ def tum(folder: Folder, settings: RecordingSettings) -> Source | None:
     for (time, color), (depth_time, depth) in pairs + pairer.flush():
         poses = partial(poses_at, lookup, time, depth_time, span)
         shots.append(Shot(time, poses, partial(read_images, color, depth, scale), calibration))
-    source.losses["colour images with no depth within recording.pair_tolerance"] = pairer.unpaired[
-        0
-    ]
+    source.losses[UNPAIRED] = pairer.unpaired[0]
     return source
 
 

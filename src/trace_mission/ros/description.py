@@ -85,8 +85,8 @@ class Launch:
                 overrides |= flatten({_SETTINGS[name]: value})
         if mode != "sim":
             overrides["mission.robot"] = "free" if mode == "replay" else mode
-        saved = Path(str(given.get("out", ""))) / "config.yaml"
-        base = saved if _flag(given, "resume", False) and saved.is_file() else None
+        folder = RunFolder(str(given.get("out", "")))
+        base = folder.earlier_config() if _flag(given, "resume", False) else None
         config = given.get("config")
         settings = load_settings(config, overrides, real=mode != "sim", base=base)
         return cls(mode, given, settings)

@@ -48,10 +48,8 @@ class MissionNode(TraceNode):
         loop = Loop(mission, self._stages, folder.checkpoint, self._interrupt, [self._observe])
         try:
             folder.check(launch.settings, launch.resume)
-            if launch.resume and (state := folder.checkpoint.load()):
+            if launch.resume and (state := folder.saved_state()):
                 loop.restore(state)
-            elif launch.resume:
-                self.get_logger().warning("there is no whole checkpoint: starting afresh")
             self._await_start()
             self._stages.open()
             with folder.claim(launch.settings, launch.resume):

@@ -18,10 +18,9 @@ from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.errors import InputError, MissionFault
 from trace_core.mesh import Mesh
+from trace_core.stamps import OPTICAL_IN
 from trace_sim_bridge.settings import SimSettings
 
-#: Habitat's cameras look along -z with y up.
-_OPENGL = np.diag([1.0, -1, -1, 1])
 _ROS_WHEELS = "_ROS_WHEELS_BOOTSTRAP_COMPLETE"
 
 
@@ -64,7 +63,7 @@ class Habitat:
 
     def draw(self, camera: Camera, pose: Array, color: bool) -> tuple[Array | None, Array]:
         """(H, W, 3) uint8 RGB if asked for, and (H, W) float32 z-depth, infinite for a miss."""
-        row = poses.to_tum(self._to_user @ pose @ _OPENGL).tolist()
+        row = poses.to_tum(self._to_user @ pose @ OPTICAL_IN["opengl"]).tolist()
         shape = self._sensor.height, self._sensor.width
         split = 3 * math.prod(shape) * color
         request = {"position": row[:3], "rotation": row[3:], "color": bool(color)}
