@@ -74,10 +74,14 @@ def plane_depth(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
 
 
 @lean_inlined
-def _alpha(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
+def _exponent(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
     dx, dy = offsets(splat, pixels)
     xx, xy, yy = vector_of(splat, at.XX)
-    exponent = (splat[at.PEAK] + yy * dy * dy) + dx * (xx * dx + xy * dy)
+    return (splat[at.PEAK] + yy * dy * dy) + dx * (xx * dx + xy * dy)
+
+
+@lean_inlined
+def _alpha(exponent: Lanes) -> Lanes:
     alpha = exp2_unit(exponent)  # its eighth root so far
     for _ in range(3):
         alpha *= alpha
@@ -92,7 +96,9 @@ def blend_queue(desk: Desk, block: int, gap: float) -> int:
     """
     pixels, taken = pixels_of(block), desk.lengths[block]
     for place in range(taken):
-        store(desk.shares, place, _alpha(splat_at(desk, block, place), pixels))
+        store(desk.shares, place, _exponent(splat_at(desk, block, place), pixels))
+    for place in range(taken):
+        store(desk.shares, place, _alpha(load(desk.shares, place)))
     clear, limit = load(desk.pixels, (block, at.CLEAR)), load(desk.pixels, (block, at.LIMIT))
     for place in range(taken):
         depth = full(splat_at(desk, block, place)[at.DEPTH])
