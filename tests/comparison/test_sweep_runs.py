@@ -61,8 +61,8 @@ def site(tmp_path_factory):
     closet.visual.vertex_colors = (128 + 100 * closet.vertices).astype("uint8")
     closet.export(folder / "closet.ply")
     (folder / "trouble.py").write_text(TROUBLE)
-    (info := folder / "wander-1.0.dist-info").mkdir()
-    (info / "METADATA").write_text("Name: wander\nVersion: 1.0\n")
+    (info := folder / "trouble-1.0.dist-info").mkdir()
+    (info / "METADATA").write_text("Name: trouble\nVersion: 1.0\n")
     lines = [f"[{group}]", *(f"{name} = {target}" for name, target in entries.items())]
     (info / "entry_points.txt").write_text("\n".join(lines))
     with pytest.MonkeyPatch.context() as patch:
