@@ -81,13 +81,17 @@ class Objective:
 
 @torch.enable_grad()
 def minimise(
-    objective: Callable[[Tensor], Tensor], controls: Tensor, iterations: int, rate: float
+    objective: Callable[[Tensor], Tensor],
+    controls: Tensor,
+    iterations: int,
+    rate: float,
+    step_beyond: bool = True,
 ) -> Tensor:
     """Improve (B, K, C) controls, each of the B on its own, from a first step of `rate`.
 
-    Each result is the iterate one step after the cheapest that was evaluated. A non-finite cost
-    or gradient ends the search. torch.optim is not used: importing it takes seconds, and it
-    cannot clip the members of a batch separately.
+    Each result is the cheapest iterate that was evaluated or, with `step_beyond`, the one after it,
+    whatever that costs. A non-finite cost or gradient ends the search. torch.optim is not used:
+    importing it takes seconds, and it cannot clip the members of a batch separately.
     """
     best = controls
     lowest = torch.full((len(controls),), torch.inf)
@@ -105,7 +109,8 @@ def minimise(
         variance.lerp_(gradient.square(), 1 - _MEMORY)
         spread = (variance / (1 - _MEMORY**step)).sqrt_().add_(_EPSILON)
         size = rate * _RATE_DECAY ** (step - 1) / (1 - _MOMENTUM**step)
-        controls = controls.addcdiv(mean, spread, value=-size)
-        best = torch.where((cost < lowest)[:, None, None], controls, best)
+        evaluated, controls = controls, controls.addcdiv(mean, spread, value=-size)
+        kept = controls if step_beyond else evaluated
+        best = torch.where((cost < lowest)[:, None, None], kept, best)
         lowest = torch.minimum(cost, lowest)
     return best

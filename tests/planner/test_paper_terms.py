@@ -178,3 +178,12 @@ def test_minimise_keeps_the_step_after_the_cheapest_when_the_cost_breaks():
 
     result = minimise(cliff, torch.zeros(1, 1, 1), 40, 0.05)
     assert float(result) == pytest.approx(0.05 * (1 + 0.97 + 0.97**2))
+
+
+def test_minimise_can_keep_the_cheapest_itself():
+    def ledge(controls):
+        return torch.where(controls < 0.12, -controls, 50 - controls).sum((1, 2))
+
+    start = torch.zeros(1, 1, 1)
+    assert ledge(minimise(ledge, start, 40, 0.05)) > 49
+    assert float(minimise(ledge, start, 40, 0.05, step_beyond=False)) == pytest.approx(0.05 * 1.97)

@@ -82,6 +82,14 @@ def test_plans_pass_the_gate_and_a_restored_planner_repeats_them(name, case):
     assert np.array_equal(plans[0].waypoints, plans[1].waypoints)
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_trace_paper_takes_the_published_untried_step_only_without_a_body(case):
+    robot, camera, make_map, state = CASES[case]
+    planner = planner_for("trace-paper", robot, camera, paper={"iterations": 1, "rate": 0.5})
+    farthest = np.abs(planner.plan(make_map(), state).waypoints - state).max()
+    assert farthest > 0.4 if case == "free" else farthest < 0.15
+
+
 def test_the_seed_decides_the_plan():
     snapshot = unexplored_corner()
     first, again, other = (planner_for("trace", seed=s).plan(snapshot, START) for s in (1, 1, 2))

@@ -46,7 +46,8 @@ class PaperPlanner:
         self._horizon = 0
         self._shape = (1, settings.waypoints, len(self._motion.speeds))
         self._previous = torch.zeros(0)
-        self._keeps_clearance = settings.fine_clearance or bool(robot.radii.any())
+        self._has_body = bool(robot.radii.any())
+        self._keeps_clearance = settings.fine_clearance or self._has_body
 
     def plan(self, snapshot: MapSnapshot, state: Array) -> Plan:
         settings, start = self._settings, tensor(state)
@@ -59,7 +60,10 @@ class PaperPlanner:
             lambda steps: self._motion.roll_out(start, steps, stride),
             self._terms(snapshot, Box.around(body, leeway)),
         )
-        self._previous = minimise(objective, controls, settings.iterations, settings.rate)
+        # The published step beyond the cheapest iterate can swing a body into an obstacle.
+        self._previous = minimise(
+            objective, controls, settings.iterations, settings.rate, step_beyond=not self._has_body
+        )
         self._horizon += 1
 
         costs = {name: float(cost) for name, cost in objective.costs(self._previous).items()}
