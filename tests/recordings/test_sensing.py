@@ -81,8 +81,26 @@ def test_a_view_without_depth_keeps_the_correction():
     np.testing.assert_allclose(frontend.process(blind).pose, expected)
 
 
-def test_tracking_resumes_exactly():
-    frames, first, second = drifted(LAPS[:20]), Frontend(REAL), Frontend(REAL)
+def test_a_walkers_steady_drift_is_undone_where_nothing_is_seen():
+    frames = drifted(LAPS, 0.03, 3)
+    frames[60:] = [replace(frame, depth=0 * frame.depth) for frame in frames[60:]]
+    learning, plain = (
+        distance(tracked(frames, Frontend(REAL, planar))[-1], LAPS[-1].pose)
+        for planar in (True, False)
+    )
+    assert plain > 0.04 and learning < plain / 3
+
+
+def test_a_walkers_slip_is_corrected_at_once():
+    slip = poses.compose(np.eye(3), np.array([0.04, -0.03, 0]))
+    frames = [*LAPS[:65], *(replace(frame, pose=slip @ frame.pose) for frame in LAPS[65:])]
+    errors = distance(tracked(frames, Frontend(REAL, planar=True)), poses_of(LAPS))
+    assert errors[65] < 0.02 and errors[68:].max() < 0.01
+
+
+@pytest.mark.parametrize("planar", [False, True])
+def test_tracking_resumes_exactly(planar):
+    frames, first, second = drifted(LAPS[:20]), Frontend(REAL, planar), Frontend(REAL, planar)
     tracked(frames[:10], first)
     second.restore({name: value.copy() for name, value in first.state().items()})
     np.testing.assert_array_equal(tracked(frames[10:], first), tracked(frames[10:], second))
