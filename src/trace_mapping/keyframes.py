@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import astuple, dataclass, field
 from functools import cached_property
 
+import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -45,6 +46,7 @@ class Keyframe:
     gain: Array = field(default_factory=lambda: np.ones(3, np.float32))  #: image / map colour
     error: float = _FIRST_ERROR  #: when last trained on
     uses: int = 0
+    _smaller: Keyframe | None = field(default=None, init=False, repr=False)
 
     @classmethod
     def of(cls, frame: Frame) -> Keyframe:
@@ -76,6 +78,18 @@ class Keyframe:
 
     def frame(self) -> Frame:
         return Frame(self.rgb(), self.metres(), self.pose, self.camera, self.time)
+
+    def shrunk(self, factor: int) -> Keyframe:
+        """The same view and gain with sides `factor` times shorter. The latest one is kept."""
+        if factor == 1:
+            return self
+        size = max(self.camera.width // factor, 1), max(self.camera.height // factor, 1)
+        if not self._smaller or (self._smaller.camera.width, self._smaller.camera.height) != size:
+            color = cv2.resize(self.rgb(), size, interpolation=cv2.INTER_AREA)
+            depth = cv2.resize(self.metres(), size, interpolation=cv2.INTER_NEAREST_EXACT)
+            self._smaller = Keyframe.of(Frame(color, depth, self.pose, self.camera.resized(*size)))
+        self._smaller.gain = self.gain
+        return self._smaller
 
     @cached_property
     def deepest(self) -> Array:

@@ -1,4 +1,4 @@
-"""The surfel map's mesh: straight from its surfels, or fused from its renders as published."""
+"""The surfel map's mesh: from its surfels, or fused from measured depth or from its renders."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -28,12 +28,16 @@ def mesh_from_surfels(surfels: Surfels, voxel: float) -> Mesh:
     return _without_crumbs(zero_level(field.keys, field.values, voxel))
 
 
+def mesh_from_frames(frames: Iterable[Frame], voxel: float, truncation: float) -> Mesh:
+    """Fuse the frames' depth and colour. Lengths are in metres."""
+    return _without_crumbs(fuse(frames, voxel, truncation))
+
+
 def mesh_from_renders(
     render: Render, keyframes: Iterable[Keyframe], voxel: float, truncation: float
 ) -> Mesh:
     """Fuse the map's renders from each keyframe's pose, one at a time. Lengths are in metres."""
-    frames = (_enlarged(render, each) for each in keyframes)
-    return _without_crumbs(fuse(frames, voxel, truncation))
+    return mesh_from_frames((_enlarged(render, each) for each in keyframes), voxel, truncation)
 
 
 def _enlarged(render: Render, keyframe: Keyframe) -> Frame:

@@ -91,12 +91,15 @@ class SurfelSettings(Group):
     confidence_range: float = Field(
         5.0, gt=0, description="Views from this many metres or more add no confidence."
     )
+    mesh_from_depth: bool = Field(
+        False, description="Fuse the mesh from the keyframes' measured depth, not from the surfels."
+    )
     mesh_voxel: float = Field(0.02, ge=0.001, description="Edge of the mesh's voxels (m).")
     mesh_truncation: float = Field(
         5,
         ge=1,
         le=20,
-        description="Paper: the TSDF's band, in voxels. A narrow one keeps crevices open; a wide "
+        description="A fused mesh's band, in voxels. A narrow one keeps crevices open; a wide "
         "one keeps glancing floors whole.",
     )
 

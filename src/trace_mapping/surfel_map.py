@@ -77,18 +77,23 @@ class SurfelMap:
         self._method.close_horizon(new)
         return seeded
 
-    def train(self, views: float, stop: Callable[[], bool] | None = None) -> None:
-        """Take Adam steps while they fit into `views` images' worth and `stop()` is false."""
+    def train(self, views: float, stop: Callable[[], bool] | None = None, shrink: int = 1) -> None:
+        """Take Adam steps while they fit into `views` images' worth and `stop()` is false.
+
+        The images' sides are divided by `shrink`.
+        """
         limit = self.training_views + views + 1e-9
         while self._keyframes and len(self) and not (stop and stop()):
             batch = self._method.batch()
-            if self.training_views + len(batch) > limit:
+            worth = len(batch) / shrink**2
+            if self.training_views + worth > limit:
                 break
-            for keyframe, scores in zip(batch, self._backend.step(batch), strict=True):
+            images = [keyframe.shrunk(shrink) for keyframe in batch]
+            for keyframe, scores in zip(batch, self._backend.step(images), strict=True):
                 keyframe.error, keyframe.uses = self._method.error(scores), keyframe.uses + 1
                 if self.settings.exposure:
                     self._adjust_gain(keyframe, scores)
-            self.training_views += len(batch)
+            self.training_views += worth
         self._backend.flush()
 
     def render(self, camera: Camera, pose: Array) -> Rendering:
@@ -117,8 +122,10 @@ class SurfelMap:
         """The map's surface. It is empty for an empty map."""
         release_freed()
         voxel = self.settings.mesh_voxel
-        if self.settings.method == "paper":
-            band = self.settings.mesh_truncation * voxel
+        band = self.settings.mesh_truncation * voxel
+        if self.settings.mesh_from_depth:
+            mesh = meshing.mesh_from_frames(self.keyframes(), voxel, band)
+        elif self.settings.method == "paper":
             mesh = meshing.mesh_from_renders(self.render, self._keyframes, voxel, band)
         else:
             mesh = meshing.mesh_from_surfels(self.surfels(), voxel)

@@ -43,7 +43,7 @@ def test_a_recording_is_mapped_at_its_poses_and_scored(run):
     assert (metrics["frames"], metrics["views"], metrics["poses"]) == (24, 3, "given")
     assert metrics["psnr"] == pytest.approx(metrics["psnr_calibrated"])
     assert metrics["psnr"] > 24 and metrics["depth_l1_m"] < 0.03
-    assert metrics["stop_reason"] == "end of recording"
+    assert (metrics["stop_reason"], metrics["coarsening"]) == ("end of recording", 1)
     np.testing.assert_allclose(track(run), [frame.pose for frame in FRAMES], atol=1e-5)
     assert (run / "report.html").is_file() and (run / "mesh.ply").stat().st_size > 10_000
 
@@ -135,5 +135,6 @@ def test_unregistered_colour_is_named_and_does_not_move_good_poses(data, tmp_pat
     settings = load_settings(overrides=brief | {"mission.checkpoint_interval": None}, real=True)
     metrics = map_recording(data / "sequences/7scenes_kitchen", tmp_path / "run", settings)
     assert "recording.refine=color" in caplog.text
+    assert "disagree by 16 pixels" in caplog.text and metrics["coarsening"] == 4
     assert metrics["poses"] == "given"
     assert metrics["color_camera"]["intrinsics"] == [585, 585, 320, 240]

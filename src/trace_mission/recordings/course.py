@@ -34,6 +34,7 @@ class Course(NamedTuple):
     verdict: Literal["given", "adjusted", "corrected"]
     registration: Registration
     mounting: Array  #: (4, 4) the true colour camera in the frame that poses and registration give
+    misfit: float = 0.0  #: median miss of matched corners, in focal lengths; 0 if too few
 
     def place(self, index: int, frame: Frame) -> Frame:
         """A frame of the recording as the colour camera's, at its pose in the map."""
@@ -85,17 +86,20 @@ class Scout:
         if drifts(views, tracked[keys]):
             path, verdict = tracked, "corrected"
         offset, mounting = self._registration.mounting(), np.eye(4)
+        some = np.linspace(0, len(keys) - 1, min(len(keys), _CALIBRATING_KEYFRAMES)).astype(int)
+        sample = np.array(keys, int)[some]
+        matches = bundle.match_corners([self._corners[k] for k in some], path[sample] @ offset)
         if keys and refine != "nothing":
-            askew, misfit = self._calibrate(path[keys] @ offset)
+            askew, misfit = _calibrate(matches, path[sample] @ offset)
             mounting = mounting if refine in ("drift", "color") else askew
             poor = verdict == "corrected" or misfit > _SHAKY
             if refine == "poses" or (poor and self._settings.tracking.correct_poses):
                 path = self._adjust(path @ offset @ mounting) @ poses.invert(offset @ mounting)
                 verdict = "adjusted" if verdict == "given" else verdict
         placed = dict(zip(self.indices, path, strict=True))
-        return Course(
-            placed, [self.indices[k] for k in keys], verdict, self._registration, mounting
-        )
+        misfit = bundle.misfit(matches, path[sample] @ offset @ mounting)
+        keyframes = [self.indices[k] for k in keys]
+        return Course(placed, keyframes, verdict, self._registration, mounting, misfit)
 
     def state(self) -> State:
         state = {name: np.array(getattr(self, name)) for name in _LISTS}
@@ -125,19 +129,6 @@ class Scout:
             self.cameras.append(astuple(keyframe.camera.resized(*_THUMBNAIL))[2:])
             self._corners.append(bundle.find_corners(self._registration.apply(keyframe)))
 
-    def _calibrate(self, cameras: Array) -> tuple[Array, float]:
-        """The (4, 4) mounting error of keyframes at (K, 4, 4) poses, and the misfit left."""
-        some = np.linspace(0, len(cameras) - 1, min(len(cameras), _CALIBRATING_KEYFRAMES)).astype(
-            int
-        )
-        matches = bundle.match_corners([self._corners[k] for k in some], cameras[some])
-        if before := bundle.misfit(matches, cameras[some]):
-            mounting = bundle.motions(bundle.adjust(matches, cameras[some], together=True))[0]
-            after = bundle.misfit(matches, cameras[some] @ mounting)
-            if after < _CONVINCING * before:
-                return mounting, after
-        return np.eye(4), before
-
     def _adjust(self, cameras: Array) -> Array:
         """All (N, 4, 4) poses with the keyframes' adjusted, and the others interpolated."""
         keys = self.keyframes
@@ -147,3 +138,13 @@ class Scout:
         twists = bundle.adjust(matches, cameras[keys])
         spread = [np.interp(np.arange(len(cameras)), keys, column) for column in twists.T]
         return cameras @ bundle.motions(np.column_stack(spread))
+
+
+def _calibrate(matches: bundle.Matches, cameras: Array) -> tuple[Array, float]:
+    """The (4, 4) mounting error of keyframes at (K, 4, 4) poses, and the misfit left."""
+    if before := bundle.misfit(matches, cameras):
+        mounting = bundle.motions(bundle.adjust(matches, cameras, together=True))[0]
+        after = bundle.misfit(matches, cameras @ mounting)
+        if after < _CONVINCING * before:
+            return mounting, after
+    return np.eye(4), before

@@ -24,6 +24,7 @@ from trace_mission.run_folder import Metrics, RunFolder
 from trace_mission.settings import Settings
 
 FINISHED = "end of recording"
+_SHARPER = "For a sharp one, have camera and poses estimated: --set recording.refine=poses."
 
 _log = logging.getLogger(__name__)
 
@@ -51,7 +52,7 @@ def map_recording(
     given = recording.poses()
     camera, registration = _look_over(recording, given, settings)
     check_memory(None, camera, settings.voxels, settings.surfels)
-    replay = Replay(recording, *_choose_camera(settings, camera, registration))
+    replay = Replay(recording, camera, *_choose_camera(settings, camera, registration))
     identity = np.array(
         hashlib.sha256(np.array(list(given.values())).round(4).tobytes()).hexdigest()
     )
@@ -86,6 +87,12 @@ def map_recording(
             "The recording's stated camera or poses are off. Through the estimated ones "
             "(color_camera in metrics.json), the held-out frames score %.2f dB.",
             metrics["psnr_calibrated"],
+        )
+    if replay.coarsening > 1:
+        _log.warning(
+            "The views disagree by %.0f pixels, so the map is soft.%s",
+            replay.misfit,
+            "" if settings.recording.refine == "poses" else f" {_SHARPER}",
         )
     if losses := recording.describe_losses():
         _log.warning("Used %d frames. Left out: %s.", len(replay.scout.indices), losses)
@@ -126,7 +133,7 @@ def _choose_camera(
         return settings, found
     _log.warning(
         "Colour is not registered to depth: its focal length seems to be %.0f px, depth's is "
-        "%.0f. For a sharper map, add --set recording.refine=color.",
+        "%.0f. To have it registered, add --set recording.refine=color.",
         found.camera(camera).fx,
         camera.fx,
     )
@@ -162,6 +169,8 @@ def _describe(replay: Replay, recording: Recording, reason: str, depth_camera: C
         "keyframes": replay.keyframes,
         "skipped": recording.losses(),
         "poses": course.verdict,
+        "misfit_px": replay.misfit or None,
+        "coarsening": replay.coarsening,
         "color_camera": {
             "size": [camera.width, camera.height],
             "intrinsics": [camera.fx, camera.fy, camera.cx, camera.cy],

@@ -9,7 +9,8 @@ from itertools import islice
 import numpy as np
 
 from trace_core.arrays import State, nest, unnest
-from trace_core.camera import Frame
+from trace_core.camera import Camera, Frame
+from trace_mapping.coarsening import coarsened, coarsening
 from trace_mapping.sensing.depth import drop_flying_pixels, fill_holes
 from trace_mapping.sensing.registration import Registration
 from trace_mapping.surfel_map import SurfelMap
@@ -25,6 +26,8 @@ _FRAMES_PER_STEP, _KEYFRAMES_PER_STEP, _VIEWS_PER_STEP = 100, 8, 80
 _TRACKING_SHARE = 0.5
 #: Seeding may take this share of the rest. Keyframes are thinned evenly to fit.
 _SEEDING_SHARE = 0.7
+#: From this share of the work on, a coarse map trains on larger images, which show its streaks.
+_FINISHING = 0.7
 
 
 def is_held_out(index: int, every: int) -> bool:
@@ -35,14 +38,16 @@ class Replay:
     """Maps a recording in steps, between which its `state` is whole."""
 
     def __init__(
-        self, recording: Recording, settings: Settings, registration: Registration
+        self, recording: Recording, camera: Camera, settings: Settings, registration: Registration
     ) -> None:
         self.clock, self.record = Clock(settings), Record()
         self.surfels = SurfelMap(settings.surfels, settings.mission.seed)
         self.scout = Scout(settings, registration)
         self.course = Course({}, [], "given", registration, np.eye(4))
+        self.coarsening = 1  #: how many times coarser than the settings say the map is
         self.interrupt = threading.Event()
         self._recording, self._settings = recording, settings
+        self._camera = camera
         self._tracked_at = math.nan  # the clock's reading when tracking ended
         self._passed = 0  # keyframes that have been seeded from or left out
 
@@ -59,6 +64,7 @@ class Replay:
             self._tracked_at = self.clock.now
         else:
             self.course = self.scout.course()
+        self._coarsen()
         yield from self._seed()
         yield from self._train()
 
@@ -70,9 +76,13 @@ class Replay:
     @property
     def finished(self) -> bool:
         """Whether every keyframe is in the map and has had its training."""
-        wanted = self._settings.recording.views_per_keyframe * self.keyframes
         all_in = self.keyframes == len(self.course.keyframes)
-        return all_in and self.surfels.training_views > wanted - 1
+        return all_in and self.surfels.training_views > self._wanted(self.keyframes) - 1
+
+    @property
+    def misfit(self) -> float:
+        """Pixels by which the keyframes' matched corners miss each other; 0 if there are few."""
+        return self.course.misfit * self.course.registration.camera(self._camera).fx
 
     @property
     def seconds_left(self) -> float:
@@ -105,6 +115,16 @@ class Replay:
             if ended:
                 return
 
+    def _coarsen(self) -> None:
+        """Give the map the grain that suits the course."""
+        settings = self._settings
+        most = settings.recording.max_coarsening if settings.surfels.method == "adaptive" else 1
+        self.coarsening = coarsening(self.misfit, most)
+        if self.coarsening > 1:
+            state = self.surfels.state()
+            self.surfels = SurfelMap(coarsened(settings.surfels, self.coarsening))
+            self.surfels.restore(state)
+
     def _seed(self) -> Iterator[tuple[float, str]]:
         waiting = self.course.keyframes
         picked: set[int] = set()
@@ -133,10 +153,10 @@ class Replay:
         return self.course.place(index, frame)
 
     def _train(self) -> Iterator[tuple[float, str]]:
-        surfels, wanted = self.surfels, self._settings.recording.views_per_keyframe * self.keyframes
+        surfels, wanted = self.surfels, self._wanted(self.keyframes)
         while surfels.training_views < wanted and not self._must_stop():
             before = surfels.training_views
-            self._train_for(min(wanted - before, _VIEWS_PER_STEP))
+            self._train_for(min(wanted - before, _VIEWS_PER_STEP / self.coarsening**2))
             if surfels.training_views == before:
                 return
             yield self._close(0, 0)
@@ -146,20 +166,31 @@ class Replay:
         mission, deadline = self._settings.mission, working_time() + self.seconds_left
         if mission.clock == "modelled":
             views, deadline = min(views, self.seconds_left / mission.view_seconds), math.inf
+        shrink = self.coarsening if self._share() < _FINISHING else math.ceil(self.coarsening / 2)
         with self.clock.training(self.surfels):
-            self.surfels.train(views, lambda: self.interrupt.is_set() or working_time() > deadline)
+            self.surfels.train(
+                views, lambda: self.interrupt.is_set() or working_time() > deadline, shrink
+            )
+
+    def _wanted(self, keyframes: int) -> float:
+        """Training for this many keyframes, in whole images' worth of pixels."""
+        return self._settings.recording.views_per_keyframe * keyframes / math.sqrt(self.coarsening)
+
+    def _share(self) -> float:
+        """How much of the training or of the budget is used up, whichever is more."""
+        views, budget = self.surfels.training_views, self._settings.mission.budget
+        wanted = self._wanted(len(self.course.keyframes))
+        return max(views / max(wanted, views, 1), 1 - self.seconds_left / budget if budget else 0)
 
     def _must_stop(self) -> bool:
         return self.interrupt.is_set() or (self.keyframes > 0 and self.seconds_left <= 0)
 
     def _close(self, keyframes: int, new: int) -> tuple[float, str]:
-        views, budget = self.surfels.training_views, self._settings.mission.budget
+        views = self.surfels.training_views
         self.record.close(
             "plan", self.clock.seconds, Growth(keyframes, new, len(self.surfels), views)
         )
-        wanted = self._settings.recording.views_per_keyframe * len(self.course.keyframes)
-        share = max(views / max(wanted, views, 1), 1 - self.seconds_left / budget if budget else 0)
-        return share, f"{self.keyframes} keyframes, {len(self.surfels):,} surfels"
+        return self._share(), f"{self.keyframes} keyframes, {len(self.surfels):,} surfels"
 
 
 #: Checkpoint prefix: attribute. Clock, record and surfels lie where a mission has them.

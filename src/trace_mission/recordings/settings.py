@@ -53,6 +53,12 @@ class RecordingSettings(Group):
         "poses that are clearly poor; a colour camera that is not registered to depth; the "
         "camera's mounting; every pose.",
     )
+    max_coarsening: int = Field(
+        4,
+        ge=1,
+        le=5,
+        description="Views that disagree by many pixels are mapped up to this many times coarser.",
+    )
     keyframe_spacing: float = Field(
         0.04,
         ge=0,
@@ -60,7 +66,10 @@ class RecordingSettings(Group):
         "the distance over the median depth.",
     )
     views_per_keyframe: float = Field(
-        25, ge=0, description="Training ends after this many views per keyframe, or at the budget."
+        25,
+        ge=0,
+        description="Training ends after this many views per keyframe, or at the budget. A coarser "
+        "map takes fewer pixels in more steps.",
     )
 
 
