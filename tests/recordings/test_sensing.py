@@ -82,13 +82,15 @@ def test_a_view_without_depth_keeps_the_correction():
 
 
 def test_a_walkers_steady_drift_is_undone_where_nothing_is_seen():
-    frames = drifted(LAPS, 0.03, 3)
+    angle = np.linspace(0, 3 * np.pi, 90)
+    eye = np.column_stack([0.5 * np.sin(angle), -0.5 * np.cos(angle), 1.3 + 0 * angle])
+    ahead = poses.compose(poses.level_rotation(angle, 0 * angle - 0.3), eye)
+    frames = drifted([view(pose) for pose in ahead], 0.03, 3)
     frames[60:] = [replace(frame, depth=0 * frame.depth) for frame in frames[60:]]
     learning, plain = (
-        distance(tracked(frames, Frontend(REAL, planar))[-1], LAPS[-1].pose)
-        for planar in (True, False)
+        distance(tracked(frames, Frontend(REAL, planar))[-1], ahead[-1]) for planar in (True, False)
     )
-    assert plain > 0.04 and learning < plain / 3
+    assert plain > 0.03 and learning < plain / 3
 
 
 def test_a_walkers_slip_is_corrected_at_once():

@@ -12,6 +12,8 @@ from trace_core.arrays import Array, State
 _PRIOR, _MEMORY = 0.5, 20.0
 #: The most that is believed: a share of the distance, and radians a metre.
 _LIMITS = np.array([0.1, math.radians(5)])
+#: Metres of walking after which the rates are half trusted.
+_LEARNING = 4.0
 _STANDING = 1e-4
 
 
@@ -26,6 +28,11 @@ class Drift:
     def rates(self) -> Array:
         """(2,) the stretch as a share, and the veer in radians a metre."""
         return np.clip(self._sums[:2] / (self._sums[2] + _PRIOR), -_LIMITS, _LIMITS)
+
+    @property
+    def confidence(self) -> float:
+        """From 0 towards 1 as the robot walks. Trusted too soon, drift would stay in the map."""
+        return float(self._sums[2] / (self._sums[2] + _LEARNING))
 
     def expected(self, pose: Array) -> Array:
         """The (4, 4) world motion that the step to a (4, 4) `pose` will probably need."""
@@ -50,5 +57,11 @@ class Drift:
         self._sums, self._position = state.get("sums", np.zeros(3)), state.get("position")
 
     def _step(self, pose: Array) -> Array:
-        """(3,) the level part of the way from the last pose."""
-        return np.zeros(3) if self._position is None else (pose[:3, 3] - self._position) * (1, 1, 0)
+        """(3,) the way from the last pose, as far as it is along the camera's heading.
+
+        The rest is the camera swinging round a body that turns on the spot.
+        """
+        heading = pose[:3, 2] * (1, 1, 0)
+        if self._position is None or heading @ heading < _STANDING:
+            return np.zeros(3)
+        return heading * ((pose[:3, 3] - self._position) @ heading / (heading @ heading))

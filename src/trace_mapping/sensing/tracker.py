@@ -14,7 +14,7 @@ from trace_mapping.sensing.settings import TrackingSettings
 _TOLERANCES = (1 / 2, 1 / 4, 1 / 8, 1 / 8)
 #: A view is corrected only if this many of its patches, and this share, match the model.
 _MIN_MATCHES, _MIN_OVERLAP = 50, 0.15
-#: A walker's expected pose counts as much as this share of the view. It steadies weak directions.
+#: A walker's expected pose counts as up to this share of the view. It steadies weak directions.
 _TRUST = 0.02
 
 
@@ -76,7 +76,8 @@ class Tracker:
         directions = directions[:, strengths > self._settings.min_constraint]
         slopes = jacobian @ directions
         weights = 1 / (1 + (residual / (tolerance * self._settings.cell)) ** 2)
-        weighted, trust = slopes.T * weights / weights.sum(), _TRUST if self._drift else 0.0
+        weighted = slopes.T * weights / weights.sum()
+        trust = _TRUST * self._drift.confidence if self._drift else 0.0
         back = Rotation.from_matrix(expected[:3, :3] @ pose[:3, :3].T).as_rotvec() * reach
         to_expected = np.append(expected[:3, 3] - centre, back)[self._free] @ directions
         amounts = np.linalg.solve(
