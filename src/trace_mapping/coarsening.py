@@ -7,8 +7,9 @@ They also train on smaller images, which buys many more steps.
 
 from trace_mapping.settings import SurfelSettings
 
-#: Pixels by which matched corners miss each other even at exact poses, from noise in their depth.
-_NOISE_FLOOR = 3.5
+#: Matched corners may miss each other by this much even at exact poses: by pixels from where they
+#: are detected, or by radians from noise in their depth.
+_NOISE_PIXELS, _NOISE_ANGLE = 3.5, 0.006
 
 #: Each of these settings is multiplied by the factor to this power.
 _POWERS: dict[str, float] = {
@@ -26,9 +27,9 @@ _POWERS: dict[str, float] = {
 }
 
 
-def coarsening(misfit: float, most: int) -> int:
-    """How many times coarser to map views whose corners are `misfit` pixels apart."""
-    return min(max(round(misfit / _NOISE_FLOOR), 1), most)
+def coarsening(misfit: float, focal: float, most: int) -> int:
+    """How many times coarser to map views whose corners are `misfit` radians apart."""
+    return min(max(round(misfit / max(_NOISE_PIXELS / focal, _NOISE_ANGLE)), 1), most)
 
 
 def coarsened(settings: SurfelSettings, factor: int) -> SurfelSettings:

@@ -9,6 +9,7 @@ import trimesh
 from recordings.footage import CAMERA, ROOM, view, write_seven_scenes
 
 from trace_core import poses
+from trace_mapping.coarsening import coarsening
 from trace_mapping.keyframes import Keyframe
 from trace_mapping.sensing import bundle
 from trace_mission import load_settings
@@ -47,6 +48,12 @@ def test_views_that_agree_are_mapped_finely(tmp_path):
     brief = settings(**{"recording.views_per_keyframe": 0})
     metrics = map_recording(shaky_wall(tmp_path, 0), tmp_path / "run", brief)
     assert metrics["misfit_px"] < 2 and metrics["coarsening"] == 1
+
+
+@pytest.mark.parametrize("focal", [100, 600, 3000])
+def test_depth_noise_alone_never_coarsens_a_map_however_large_the_images(focal):
+    assert coarsening(0.005, focal, 4) == 1
+    assert coarsening(0.2, focal, 4) == 4
 
 
 def test_views_that_disagree_score_better_on_a_coarser_map(shaky, tmp_path):

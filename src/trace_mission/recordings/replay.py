@@ -47,7 +47,7 @@ class Replay:
         self.coarsening = 1  #: how many times coarser than the settings say the map is
         self.interrupt = threading.Event()
         self._recording, self._settings = recording, settings
-        self._camera = camera
+        self._focal = registration.camera(camera).fx
         self._tracked_at = math.nan  # the clock's reading when tracking ended
         self._passed = 0  # keyframes that have been seeded from or left out
 
@@ -82,7 +82,7 @@ class Replay:
     @property
     def misfit(self) -> float:
         """Pixels by which the keyframes' matched corners miss each other; 0 if there are few."""
-        return self.course.misfit * self.course.registration.camera(self._camera).fx
+        return self.course.misfit * self._focal
 
     @property
     def seconds_left(self) -> float:
@@ -119,7 +119,7 @@ class Replay:
         """Give the map the grain that suits the course."""
         settings = self._settings
         most = settings.recording.max_coarsening if settings.surfels.method == "adaptive" else 1
-        self.coarsening = coarsening(self.misfit, most)
+        self.coarsening = coarsening(self.course.misfit, self._focal, most)
         if self.coarsening > 1:
             state = self.surfels.state()
             self.surfels = SurfelMap(coarsened(settings.surfels, self.coarsening))
