@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from trace_core.arrays import Array
 from trace_core.camera import Camera, Frame
@@ -28,16 +29,27 @@ def mesh_from_surfels(surfels: Surfels, voxel: float) -> Mesh:
     return _without_crumbs(zero_level(field.keys, field.values, voxel))
 
 
-def mesh_from_frames(frames: Iterable[Frame], voxel: float, truncation: float) -> Mesh:
-    """Fuse the frames' depth and colour. Lengths are in metres."""
-    return _without_crumbs(fuse(frames, voxel, truncation))
+def mesh_from_depth(
+    frames: Iterable[Frame], surfels: Surfels, voxel: float, truncation: float
+) -> Mesh:
+    """Fuse the frames' depth, and keep what the surfels vouch for. Lengths are in metres.
+
+    A TSDF never forgets a thing that has moved away. The surfels do.
+    """
+    mesh = fuse(frames, voxel, truncation)
+    held = np.zeros(len(mesh.vertices), bool)
+    if len(surfels.centres) and len(held):
+        distance, nearest = KDTree(surfels.centres).query(mesh.vertices)
+        held = distance < truncation + 2 * surfels.scales.max(1)[nearest]
+    return _without_crumbs(mesh._replace(triangles=mesh.triangles[held[mesh.triangles].all(1)]))
 
 
 def mesh_from_renders(
     render: Render, keyframes: Iterable[Keyframe], voxel: float, truncation: float
 ) -> Mesh:
     """Fuse the map's renders from each keyframe's pose, one at a time. Lengths are in metres."""
-    return mesh_from_frames((_enlarged(render, each) for each in keyframes), voxel, truncation)
+    frames = (_enlarged(render, each) for each in keyframes)
+    return _without_crumbs(fuse(frames, voxel, truncation))
 
 
 def _enlarged(render: Render, keyframe: Keyframe) -> Frame:
@@ -53,7 +65,7 @@ def _without_crumbs(mesh: Mesh) -> Mesh:
     """Drop the connected pieces of fewer than _MIN_TRIANGLES triangles."""
     count, corners = len(mesh.vertices), mesh.triangles
     if not len(corners):
-        return mesh
+        return mesh.compacted()
     edges = corners[:, :2].ravel(), corners[:, 1:].ravel()
     links = coo_matrix((np.ones(len(edges[0]), bool), edges), shape=(count, count))
     pieces, piece = connected_components(links, directed=False)

@@ -124,7 +124,7 @@ class SurfelMap:
         voxel = self.settings.mesh_voxel
         band = self.settings.mesh_truncation * voxel
         if self.settings.mesh_from_depth:
-            mesh = meshing.mesh_from_frames(self.keyframes(), voxel, band)
+            mesh = meshing.mesh_from_depth(self.keyframes(), self.surfels(), voxel, band)
         elif self.settings.method == "paper":
             mesh = meshing.mesh_from_renders(self.render, self._keyframes, voxel, band)
         else:

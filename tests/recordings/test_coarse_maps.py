@@ -12,6 +12,7 @@ from trace_core import poses
 from trace_mapping.coarsening import coarsening
 from trace_mapping.keyframes import Keyframe
 from trace_mapping.sensing import bundle
+from trace_mapping.surfel_map import SurfelMap
 from trace_mission import load_settings
 from trace_mission.recordings.export import export_run
 from trace_mission.recordings.mapping import map_recording
@@ -71,6 +72,16 @@ def test_a_coarse_map_keeps_its_mesh_on_the_wall_and_its_images_whole(shaky, tmp
     assert np.median(np.abs(vertices[:, 0] - ROOM[1, 0])) < 0.01
     export_run(run, tmp_path / "set")
     assert cv2.imread(str(next((tmp_path / "set/images").iterdir()))).shape == (240, 320, 3)
+
+
+def test_a_mesh_from_depth_forgets_what_moved_away():
+    pose = poses.look_at([0, 0, 1.3], [2, 0, 1.3])
+    surfels = SurfelMap(settings(**{"surfels.mesh_from_depth": True}).surfels)
+    assert not len(surfels.mesh().triangles)
+    surfels.add([view(pose, furniture=np.array([[[1, -0.25, 1.05], [1.2, 0.25, 1.55]]]))] * 5)
+    assert surfels.mesh().vertices[:, 0].min() < 1.1
+    surfels.add([view(pose, furniture=[])] * 5)
+    assert surfels.mesh().vertices[:, 0].min() > 1.9
 
 
 def test_a_coarse_map_resumes_to_the_same_surfels(shaky, tmp_path):
