@@ -47,7 +47,9 @@ def run(
         Argument(help="A mesh file, or room, flat or tabletop; NAME:SEED for another layout."),
     ] = None,
     robot: Annotated[str | None, Option(metavar="free|go2|fr3", help="[default: free]")] = None,
-    planner: Annotated[str | None, Option(metavar="NAME", help="[default: trace]")] = None,
+    planner: Annotated[
+        str | None, Option(metavar="NAME", help="[default: trace; trace-paper for --preset paper]")
+    ] = None,
     preset: Annotated[
         str | None, Option(metavar="default|paper", help="paper: the published method.")
     ] = None,

@@ -100,7 +100,9 @@ class PlannerSettings(Group):
 
 
 _OWN_PROFILES: Profiles = {
-    "paper": {"planner": {"start_up": True, "paper": {"fine_clearance": False}}},
+    "paper": {
+        "planner": {"name": "trace-paper", "start_up": True, "paper": {"fine_clearance": False}}
+    },
     "go2": {"planner": {"trace": {"step_seconds": 0.6}, "paper": {"turning_weight": 0.5}}},
     "fr3": {
         "planner": {

@@ -34,6 +34,15 @@ def test_real_sensors_and_one_view_planners_have_their_profiles():
     assert one_view.mission.barren_horizons == 50
 
 
+@pytest.mark.parametrize("robot", ["free", "go2", "fr3"])
+def test_the_papers_preset_has_the_papers_planner_unless_another_is_named(tmp_path, robot):
+    paper = {"preset": "paper", "robot": robot}
+    assert load_settings(overrides=paper).planner.name == "trace-paper"
+    assert load_settings(overrides=paper | {"planner": "trace"}).planner.name == "trace"
+    stored = written(tmp_path, "planner: {name: trace}")
+    assert load_settings(overrides=paper, base=stored).planner.name == "trace"
+
+
 def test_horizons_alone_lift_the_budget(tmp_path):
     assert load_settings().mission.budget == 300
     assert load_settings(overrides={"horizons": 3}).mission.budget is None

@@ -55,6 +55,20 @@ def test_the_run_folder_is_complete_and_consistent(finished):
     assert horizons[-1]["psnr"] == pytest.approx(metrics["psnr"], abs=0.01)
 
 
+def test_the_papers_preset_alone_runs_the_published_method(cli, tmp_path):
+    flags = "room --preset paper --horizons 3 --size 32x32 --clock modelled --views 0"
+    cheap = "--set=surfels.mesh_from_depth=true", "--set=surfels.mesh_voxel=0.04"
+    assert cli("run", *flags.split(), *cheap, "--out", tmp_path).code == 0
+    opening, *planned = json.loads((tmp_path / "history.json").read_text())["horizons"]
+    assert not opening["costs"]
+    assert len(planned) == 2
+    for horizon in planned:
+        assert {"information", "gaze", "translation", "box_barrier"} <= horizon["costs"].keys()
+        assert not {"geodesic", "clearance"} & horizon["costs"].keys()
+    metrics = metrics_of(tmp_path)
+    assert metrics["seconds"]["move"] == pytest.approx(metrics["path_m"], abs=1e-3)
+
+
 def test_its_config_repeats_the_run_whatever_watches_it(cli, finished, tmp_path, monkeypatch):
     rerun = pytest.importorskip("rerun")
     for display in ("DISPLAY", "WAYLAND_DISPLAY"):
