@@ -6,11 +6,13 @@ from planner.planner_maps import ARM, CAMERA, CASES, DOG, FLYER, fill, snapshot_
 
 from trace_core import poses
 from trace_core.errors import InputError
+from trace_core.robots.free import FreeCamera
 from trace_core.snapshot import Rendering
 from trace_core.space import FREE, OCCUPIED, UNKNOWN
 from trace_planner.baselines import catalogue, regions, scores
 from trace_planner.baselines.base import Situation
 from trace_planner.baselines.candidates import candidate_views
+from trace_planner.baselines.captures import at_random
 from trace_planner.baselines.settings import NAMES, PROFILES, BaselineSettings
 from trace_planner.baselines.viewpoints.flying import ThroughVoxels
 from trace_planner.baselines.viewpoints.reaching import Reaching
@@ -86,6 +88,21 @@ def test_variants_share_the_goal_and_differ_in_their_frames(name, count, targete
     keyframes = FLYER.trajectory(plan).keyframes
     assert keyframes.sum() == count and keyframes[-1] and not plan.senses_in_transit
     assert np.allclose(FLYER.camera_poses(plan.waypoints[-1]), FLYER.camera_poses(goal))
+
+
+def test_random_views_are_taken_in_a_short_order_only_where_turning_takes_time():
+    instant = FreeCamera(FLYER.settings.model_copy(update={"turn_rate": None}))
+    route, turned = np.array([HERE, HERE + np.array([1, 0, 0, 1, 0])]), {FLYER: 0, instant: 0}
+    for seed in range(5):
+        looks = []
+        for body in turned:
+            situation = situation_of(snapshot_of(two_rooms()))
+            situation.viewpoints.robot = body
+            plan = at_random(replace(situation, rng=np.random.default_rng(seed)), route)
+            turned[body] += poses.steps(body.camera_poses(plan.waypoints))[1].sum()
+            looks.append(np.sort(body.place(plan.waypoints[plan.views]).rotation[..., 2], axis=0))
+        assert np.allclose(*looks)
+    assert turned[FLYER] < 0.8 * turned[instant]
 
 
 def test_the_go2_walks_the_way_that_it_faces():

@@ -4,8 +4,10 @@ import numpy as np
 
 from trace_core import poses
 from trace_core.arrays import Array
+from trace_core.robots.free import FreeCamera
 from trace_core.trajectory import Plan
 from trace_planner.baselines.base import Situation
+from trace_planner.baselines.regions import nearest_first
 
 _VIEWS = 10
 
@@ -26,13 +28,11 @@ def at_random(situation: Situation, route: Array) -> Plan:
     states, rng = _resampled(situation, route), situation.rng
     last = len(states) - 1
     stops = np.sort(rng.choice(np.arange(1, last), _VIEWS - 1, replace=False))
-    anchors = np.vstack(
-        [
-            states[0, 3:],
-            np.transpose(poses.yaw_pitch(rng.normal(size=(_VIEWS - 1, 3)))),
-            states[-1, 3:],
-        ]
-    )
+    directions, robot = rng.normal(size=(_VIEWS - 1, 3)), situation.viewpoints.robot
+    if isinstance(robot, FreeCamera) and robot.settings.turn_rate is not None:
+        # Turning takes time, and in the order drawn it would use up most of a mission.
+        directions = nearest_first(robot.place(states[0]).rotation[:, 2], directions)
+    anchors = np.vstack([states[0, 3:], np.transpose(poses.yaw_pitch(directions)), states[-1, 3:]])
     for column, angles in (3, np.unwrap(anchors[:, 0])), (4, anchors[:, 1]):
         states[:, column] = np.interp(np.arange(len(states)), [0, *stops, last], angles)
     return _plan(states, [*stops, last])

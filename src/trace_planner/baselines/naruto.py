@@ -74,12 +74,10 @@ def _watch_and_look(route: Array, points: Array) -> Array:
         for first, last in itertools.pairwise(route[:, :3])
     ]
     positions = np.vstack(legs)
-    directions = list(points[0] - positions)
-    remaining = list(regions.unit(points[1:] - positions[-1]))
-    while remaining:
-        directions.append(remaining.pop(int(np.argmax(np.dot(remaining, directions[-1])))))
+    watching = points[0] - positions
+    looking = regions.nearest_first(watching[-1], points[1:] - positions[-1])
     positions = np.pad(positions, [(0, len(points) - 1), (0, 0)], mode="edge")
-    looks = np.column_stack([positions, *poses.yaw_pitch(np.array(directions))])
+    looks = np.column_stack([positions, *poses.yaw_pitch(np.vstack([watching, looking]))])
     waypoints = np.vstack([route[0], looks])
     waypoints[:, 3] = np.unwrap(waypoints[:, 3])
     return waypoints

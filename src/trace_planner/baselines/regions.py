@@ -70,3 +70,11 @@ def unit(vectors: Array) -> Array:
     """(..., 3) vectors scaled to length one; those with no length become zero."""
     length = np.linalg.norm(vectors, axis=-1, keepdims=True)
     return np.where(length > 1e-9, vectors / np.maximum(length, 1e-9), 0)
+
+
+def nearest_first(facing: Array, directions: Array) -> Array:
+    """(N, 3) directions as unit vectors, each the least turn from the last, after `facing`."""
+    remaining, tour = list(unit(directions)), [facing]
+    while remaining:
+        tour.append(remaining.pop(int(np.argmax(np.dot(remaining, tour[-1])))))
+    return np.array(tour)[1:]
