@@ -114,6 +114,20 @@ def test_empty_views_give_the_background_and_move_nothing(store):
     np.testing.assert_array_equal(store.params, before)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_look_after_a_removal_equals_a_whole_new_one(seed):
+    store, keyframe = scattered(seed, 3000, depths=(1, 3)), keyframe_of(camera_of(330, 200), seed)
+    rasteriser = CpuRasteriser(store, DEFAULT)
+    before = rasteriser.look(keyframe).color.copy()
+    seen = rasteriser.sighting(keyframe)
+    store.remove(seen.surfels[seen.pixel[:, 0] < 20])
+    after = [plane.copy() for plane in rasteriser.look_after_removal(keyframe)]
+    redrawn = rasteriser.pairs()
+    assert all(map(np.array_equal, after, rasteriser.look(keyframe)))
+    assert not np.array_equal(after[0], before)
+    assert redrawn < 0.8 * rasteriser.pairs()
+
+
 def test_the_near_plane_is_a_setting():
     store, camera = scattered(0, depths=(0.03, 0.05)), camera_of(32, 32)
     assert CpuRasteriser(store, DEFAULT).render(camera, POSE).opacity.max() > 0.9

@@ -44,7 +44,7 @@ class AdaptiveMethod(Method):
         self._credit(seen.surfels[visible], seen.error[visible], keyframe)
         if stale.any():
             self.store.remove(seen.surfels[stale])
-            shown = self.rasteriser.look(keyframe)
+            shown = self.rasteriser.look_after_removal(keyframe)
 
         bare = shown.opacity < _COVERED
         wanted = (depth > 0) & (bare | _hidden_by(shown, depth))

@@ -6,19 +6,19 @@ Every entry writes its own row of sums, so threads share nothing and results rep
 
 from typing import TypeAlias
 
-import numpy as np
 from numba import prange
 
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import claim, load, prefetch, store
+from trace_mapping.raster.access import claim, load, store
 from trace_mapping.raster.algebra import Lanes, Vector, dot, load_vector, scaled
 from trace_mapping.raster.batches import (
     batches_of,
     close_batch,
     desk_of,
     open_batch,
+    prefetch_tape,
     run_of,
 )
 from trace_mapping.raster.blending import (
@@ -26,7 +26,7 @@ from trace_mapping.raster.blending import (
     offsets,
     pixels_of,
     plane_depth,
-    prefetch_tile,
+    prefetch_part,
     vector_of,
 )
 from trace_mapping.raster.layout import Desk, Lists, Tape, Target, View
@@ -34,7 +34,6 @@ from trace_mapping.raster.losses import score_tile
 from trace_mapping.raster.simd import maximum, totals, where
 
 _OF_OPACITY = at.IMAGE_TRUST  # confidence has no gradient, so its row is free
-_LOOK_AHEAD = np.uint64(48)  # pairs
 _UNCLAMPED = at.MAX_ALPHA - 1e-6
 _LEAST_CLEAR = at.MIN_CLEAR * (1 - at.MAX_ALPHA)
 
@@ -86,7 +85,7 @@ def _backward_block(tape: Tape, batch: int, block: int, desk: Desk) -> None:
         store(desk.shares, place, q)
     store_remainder(desk.pixels, block, state)
     for place, pair in enumerate(run_of(tape, batch, block)):
-        prefetch(tape.weights, pair + _LOOK_AHEAD)
+        prefetch_tape(tape, pair)
         i, q, weight = tape.members[pair], load(desk.shares, place), load(tape.weights, pair)
         dx, dy = offsets(desk.splats[i], pixels)
         g_color, g_normal, g_depth = _pixel_gradients(desk, block)
@@ -97,12 +96,18 @@ def _backward_block(tape: Tape, batch: int, block: int, desk: Desk) -> None:
 
 
 @lean
-def _backward_tile(view: View, lists: Lists, tape: Tape, tile: int, desk: Desk) -> None:
+def _backward_tile(
+    view: View, lists: Lists, tape: Tape, image: Array, tile: int, upcoming: int, desk: Desk
+) -> None:
+    """One tile's pass, during which the image of the `upcoming` tile is fetched."""
     for block in range(at.BLOCKS):
         store(desk.pixels, (block, at.CLEAR), 1.0)
     for batch in batches_of(lists, tile):
         open_batch(view, lists, tape, tile, batch, desk)
+        fetching = upcoming < view.reach.size and batch == batches_of(lists, tile).start
         for block in range(at.BLOCKS):
+            if fetching:
+                prefetch_part(view, image, upcoming, block)
             _backward_block(tape, batch, block, desk)
         close_batch(lists, tile, batch, desk)
 
@@ -119,16 +124,13 @@ def _backward_tiles(
     desks: Desk,
     thread: int,
 ) -> None:
-    desk = desk_of(desks, thread)
-    while True:
-        tile = claim(jobs, 0, 1)
-        if tile >= view.reach.size:
-            return
+    desk, upcoming = desk_of(desks, thread), claim(jobs, 0, 1)
+    while upcoming < view.reach.size:
+        tile, upcoming = upcoming, claim(jobs, 0, 1)
         x, y = corner_of(view, tile)
         if view.reach[y // at.TILE, x // at.TILE] > 0:
-            prefetch_tile(image, x, y)
             score_tile(view, image, target, (x, y), desk, scores[tile])
-            _backward_tile(view, lists, tape, tile, desk)
+            _backward_tile(view, lists, tape, image, tile, upcoming, desk)
 
 
 @shared_parallel_kernel

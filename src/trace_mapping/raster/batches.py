@@ -8,12 +8,13 @@ import numpy as np
 
 from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import load, store
+from trace_mapping.raster.access import load, prefetch, store
 from trace_mapping.raster.blending import corner_of
 from trace_mapping.raster.layout import Desk, Lists, Tape, View
 from trace_mapping.raster.simd import LANES, bits, count_bits, lowest_bit, without_lowest_bit
 
 _AT_U, _AT_V = np.eye(LANES, dtype=np.float32)[[at.U, at.V]]
+_LOOK_AHEAD = np.uint64(64)  # pairs
 
 
 @lean_inlined
@@ -84,10 +85,17 @@ def enqueue(desk: Desk, count: int) -> int:
 
 
 @lean_inlined
+def prefetch_tape(tape: Tape, pair: int) -> None:
+    """Ask for the weights that a pass now at `pair` will soon come to."""
+    prefetch(tape.weights, np.uint64(pair) + _LOOK_AHEAD)
+
+
+@lean_inlined
 def record(tape: Tape, pair: int, desk: Desk, block: int, taken: int) -> int:
     """Write to the tape, from `pair` on, the splats that added to a block. Returns the end."""
     for place in range(taken):
         weight = load(desk.shares, place)
+        prefetch_tape(tape, pair)
         store(tape.weights, pair, weight)
         tape.members[np.uint64(pair)] = desk.queues[block, place]
         pair += bits(weight > 0.0) != 0

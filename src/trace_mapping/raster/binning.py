@@ -8,7 +8,7 @@ import numpy as np
 from numba import prange
 
 from trace_core.arrays import Array
-from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
+from trace_core.jit import lean, lean_inlined, shared_kernel, shared_parallel_kernel
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import claim, load, store
 from trace_mapping.raster.layout import Lists, View
@@ -138,6 +138,18 @@ def fill(view: View, lists: Lists, jobs: Array, threads: int) -> None:
     """Write every tile's entries, as yet unsorted."""
     for _ in prange(threads):
         _fill_parts(view, lists, jobs)
+
+
+@shared_kernel
+def mark_vacated(lists: Lists, params: Array, tiles: Array) -> None:
+    """Set, in a (rows, columns) bool mask, the tiles of the splats whose surfels have gone."""
+    for g, group in enumerate(lists.groups):
+        gone = bits(load(params, (group, at.OPACITY)) <= at.VACANT)
+        while gone:
+            lane, gone = lowest_bit(gone), without_lowest_bit(gone)
+            for row in range(int(lists.spans[g, 2, lane]), int(lists.spans[g, 3, lane]) + 1):
+                for column in range(int(lists.spans[g, 0, lane]), int(lists.spans[g, 1, lane]) + 1):
+                    tiles[row, column] = True
 
 
 @lean

@@ -8,7 +8,7 @@ from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import load, prefetch, store
 from trace_mapping.raster.algebra import Lanes, Vector, exp2_unit
 from trace_mapping.raster.layout import Desk, View
-from trace_mapping.raster.simd import LANES, bits, full, minimum, where
+from trace_mapping.raster.simd import LANES, bits, full, maximum, minimum, where
 
 _LANE = np.arange(LANES, dtype=np.float32)
 #: Offsets in pixels: along a row, and of a block's lanes.
@@ -16,6 +16,7 @@ ROW_X = _LANE
 _LANE_X, _LANE_Y = _LANE % 4, _LANE // 4
 #: Elements from one block's row to the next block's, in a (BLOCKS, ROWS, 16) array.
 BLOCK_STRIDE = at.ROWS * LANES
+_ABOVE_SUBNORMAL = 1e-20  # subnormal numbers are slow
 
 
 @lean_inlined
@@ -26,12 +27,14 @@ def corner_of(view: View, tile: int) -> tuple[int, int]:
 
 
 @lean_inlined
-def prefetch_tile(image: Array, x: int, y: int) -> None:
-    """Ask for a tile's part of all planes at once: the processor does not foresee such strides."""
-    for plane in range(len(image)):
-        for row in range(y + at.BORDER_Y, y + at.BORDER_Y + at.TILE):
-            for column in range(0, at.TILE, LANES):
-                prefetch(image, (plane, row, x + at.BORDER_X + column))
+def prefetch_part(view: View, image: Array, tile: int, part: int) -> None:
+    """Ask for one of a tile's BLOCKS half rows, in all planes.
+
+    The processor does not foresee such strides, and stalls if it is asked for a whole tile at once.
+    """
+    x, y = corner_of(view, tile)
+    for plane in range(at.PLANES):
+        prefetch(image, (plane, y + at.BORDER_Y + part // 2, x + at.BORDER_X + part % 2 * LANES))
 
 
 @lean_inlined
@@ -96,21 +99,24 @@ def blend_queue(desk: Desk, block: int, gap: float) -> int:
     """
     pixels, taken = pixels_of(block), desk.lengths[block]
     for place in range(taken):
-        store(desk.shares, place, _exponent(splat_at(desk, block, place), pixels))
-    for place in range(taken):
-        store(desk.shares, place, _alpha(load(desk.shares, place)))
+        store(desk.shares, place, _alpha(_exponent(splat_at(desk, block, place), pixels)))
     clear, limit = load(desk.pixels, (block, at.CLEAR)), load(desk.pixels, (block, at.LIMIT))
+    # A pixel that has ended stays so, as splats come in order of depth. So `unchecked` may take
+    # every splat, and the next turn of the loop need not wait for this one's test.
+    unchecked = clear
     for place in range(taken):
         depth = full(splat_at(desk, block, place)[at.DEPTH])
         # One comparison: two masks would be slow to combine without AVX-512.
-        is_open = minimum(clear - at.MIN_CLEAR, limit - depth) >= 0.0
+        is_open = minimum(unchecked - at.MIN_CLEAR, limit - depth) >= 0.0
         if not bits(is_open):
             taken = np.uint32(place)
             break
-        weight = where(is_open, load(desk.shares, place) * clear, 0.0)
+        share = load(desk.shares, place) * unchecked
+        unchecked = maximum(unchecked - share, _ABOVE_SUBNORMAL)
+        weight = where(is_open, share, 0.0)
         store(desk.shares, place, weight)
         clear -= weight
-        limit = minimum(limit, where(clear < at.COVERED, depth + gap, at.ENDLESS))
+        limit = minimum(limit, where(unchecked < at.COVERED, depth + gap, at.ENDLESS))
     store(desk.pixels, (block, at.CLEAR), clear)
     store(desk.pixels, (block, at.LIMIT), limit)
     return taken

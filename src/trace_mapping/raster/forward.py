@@ -17,7 +17,7 @@ from trace_mapping.raster.blending import (
     open_tile,
     pixels_of,
     plane_depth,
-    prefetch_tile,
+    prefetch_part,
     row_in_blocks,
     splat_at,
     vector_of,
@@ -57,14 +57,24 @@ def _add_to_block(desk: Desk, block: int, taken: int) -> None:
 
 @lean
 def _blend_batch(
-    view: View, tape: Tape, batch: int, open_blocks: int, desk: Desk, count: int
+    view: View,
+    lists: Lists,
+    tape: Tape,
+    image: Array,
+    tile: int,
+    batch: int,
+    open_blocks: int,
+    desk: Desk,
 ) -> int:
-    """Blend the desk's splats into the blocks whose bits are set. Returns those still open."""
+    """Blend a batch into the blocks whose bits are set. Returns those still open."""
+    count, is_first = gather(view, lists, tile, batch, desk), batch == batches_of(lists, tile).start
     mark_blocks(desk.splats, open_blocks, desk.marks[:count], desk.square)
     pairs = enqueue(desk, count)
     pair = claim(tape.claimed, 0, pairs)
     taping = pair + pairs <= len(tape.members)
     for block in range(at.BLOCKS):
+        if is_first:
+            prefetch_part(view, image, tile, block)
         taken = blend_queue(desk, block, view.gap)
         _add_to_block(desk, block, taken)
         if taken < desk.lengths[block]:
@@ -77,7 +87,7 @@ def _blend_batch(
 
 
 @lean
-def _blend_tile(view: View, lists: Lists, tape: Tape, tile: int, desk: Desk) -> None:
+def _blend_tile(view: View, lists: Lists, tape: Tape, image: Array, tile: int, desk: Desk) -> None:
     x, y = corner_of(view, tile)
     open_tile(view, desk.pixels, x, y)
     for block in range(at.BLOCKS):
@@ -86,8 +96,7 @@ def _blend_tile(view: View, lists: Lists, tape: Tape, tile: int, desk: Desk) -> 
     open_blocks = np.int64(-1)
     for batch in batches_of(lists, tile):
         if open_blocks:
-            count = gather(view, lists, tile, batch, desk)
-            open_blocks = _blend_batch(view, tape, batch, open_blocks, desk, count)
+            open_blocks = _blend_batch(view, lists, tape, image, tile, batch, open_blocks, desk)
 
 
 @lean_inlined
@@ -142,8 +151,7 @@ def _draw_tiles(
         if view.reach[y // at.TILE, x // at.TILE] > 0:
             start, stop = lists.first_entry[tile], lists.first_entry[tile + 1]
             sort_tile(lists.entries[start:stop], lists.spare[start:stop], desk.counts)
-            prefetch_tile(image, x, y)
-            _blend_tile(view, lists, tape, tile, desk)
+            _blend_tile(view, lists, tape, image, tile, desk)
             needed[y // at.TILE, x // at.TILE] = _write_tile(desk.pixels, image, x, y)
 
 

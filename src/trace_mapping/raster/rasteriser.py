@@ -123,6 +123,15 @@ class CpuRasteriser:
         self._draw(view, *self._in_frustum(view), self._image)
         return _rendering(self._image, keyframe.camera)
 
+    def look_after_removal(self, keyframe: Keyframe) -> Rendering:
+        """The `look` just before, without the surfels removed since. No `sighting` may follow."""
+        view, lists, _ = self._drawn
+        changed = np.zeros(view.reach.shape, bool)
+        binning.mark_vacated(lists, self._store.params, changed)
+        view.reach[~changed] = 0
+        self._draw(view, *self._in_frustum(view), self._image, taped=False)
+        return _rendering(self._image, keyframe.camera)
+
     def sighting(self, keyframe: Keyframe) -> Sighting:
         """What each surfel contributed to the `look` at this keyframe just before."""
         view, lists, tape = self._drawn
