@@ -18,7 +18,7 @@ demo:
 
 test: setup
 	$(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile \
-		$(addprefix --ignore ,$(REAL_TIME))
+		--max-worker-restart 0 --maxfail 5 $(addprefix --ignore ,$(REAL_TIME))
 	$(ONE_THREAD) $(BIN)/pytest $(REAL_TIME)
 
 lint: setup

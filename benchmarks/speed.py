@@ -165,13 +165,15 @@ def plan_times() -> dict[str, tuple[float, float]]:
     return times
 
 
-def frame_time(scene: str) -> float:
-    """Seconds a simulated colour and depth frame, turning at the start."""
+def frame_casts(scene: str, casts: Jobs) -> float:
+    """Casts a simulated colour and depth frame, turning at the start."""
     settings = load_settings(None, {"mission.scene": scene})
     robot = make_robot(settings)
     with opened_world(settings, robot) as world:
         poses = robot.camera_poses(robot.look_around(world.start).waypoints)
-        return mean_times({scene: [partial(world.capture, pose, 0.0) for pose in poses]})[scene]
+        frames = [partial(world.capture, pose, 0.0) for pose in poses]
+        times = mean_times({"cast": casts, "frame": frames})
+    return times["frame"] / times["cast"]
 
 
 def main() -> None:
@@ -201,7 +203,7 @@ def main() -> None:
         simulation, seconds = explored("room", {"mission.budget": 40})
         per_view = seconds / simulation.surfels.training_views
         print(f"| all mapping in a mission, per training view | {per_view / cast:.3f} | | |")
-        print(f"| simulated frame | {frame_time(args.scene) / cast:.3f} | | |")
+        print(f"| simulated frame | {frame_casts(args.scene, jobs['cast']):.3f} | | |")
     rate, peak = pairs / times["render"], peak_rate(threads)
     print(f"\nA render blends {rate / 1e9:.2f} billion pixel-surfel pairs a second.")
     print(f"The processor peaks at {peak / 1e9:.0f} billion multiply-adds a second: ", end="")

@@ -16,7 +16,7 @@ import psutil
 import pytest
 
 #: Waits end as soon as they are met; this only bounds a failure on a busy machine.
-PATIENCE = 600
+PATIENCE = 300
 
 
 @pytest.fixture
