@@ -138,7 +138,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 @_intrinsic
 def claim(_: Any, counter: Any, index: Any, amount: Any) -> Any:
-    """Atomically add to an int64 element and return its old value: a thread's next job."""
+    """Atomically add to an int64 element and return its old value."""
     return _access(
         types.int64(counter, index, types.int64),
         lambda b, address, more: b.atomic_rmw("add", address, more, "monotonic"),

@@ -11,7 +11,7 @@ from numba import prange
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import claim, load, store
+from trace_mapping.raster.access import load, store
 from trace_mapping.raster.algebra import Lanes, Vector, dot, load_vector, scaled
 from trace_mapping.raster.batches import (
     batches_of,
@@ -29,6 +29,7 @@ from trace_mapping.raster.blending import (
     prefetch_part,
     vector_of,
 )
+from trace_mapping.raster.jobs import next_job
 from trace_mapping.raster.layout import Desk, Lists, Tape, Target, View
 from trace_mapping.raster.losses import score_tile
 from trace_mapping.raster.simd import maximum, totals, where
@@ -124,9 +125,9 @@ def _backward_tiles(
     desks: Desk,
     thread: int,
 ) -> None:
-    desk, upcoming = desk_of(desks, thread), claim(jobs, 0, 1)
+    desk, upcoming = desk_of(desks, thread), next_job(jobs, thread, view.reach.size)
     while upcoming < view.reach.size:
-        tile, upcoming = upcoming, claim(jobs, 0, 1)
+        tile, upcoming = upcoming, next_job(jobs, thread, view.reach.size)
         x, y = corner_of(view, tile)
         if view.reach[y // at.TILE, x // at.TILE] > 0:
             score_tile(view, image, target, (x, y), desk, scores[tile])

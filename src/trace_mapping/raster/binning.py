@@ -10,7 +10,8 @@ from numba import prange
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_kernel, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import claim, load, store
+from trace_mapping.raster.access import load, store
+from trace_mapping.raster.jobs import next_job
 from trace_mapping.raster.layout import Lists, View
 from trace_mapping.raster.projection import footprint, half_extent, splat_fields
 from trace_mapping.raster.simd import (
@@ -86,9 +87,9 @@ def _visit_tiles(view: View, lists: Lists, part: int, g: int, fill: bool) -> int
 
 
 @lean
-def _project_parts(view: View, params: Array, lists: Lists, jobs: Array) -> None:
+def _project_parts(view: View, params: Array, lists: Lists, jobs: Array, thread: int) -> None:
     while True:
-        part = claim(jobs, 0, 1)
+        part = next_job(jobs, thread, len(lists.cursors))
         if part >= len(lists.cursors):
             return
         for tile in range(view.reach.size):
@@ -114,17 +115,17 @@ def _accumulate(lists: Lists) -> int:
 
 
 @shared_parallel_kernel
-def project(view: View, params: Array, lists: Lists, jobs: Array, threads: int) -> int:
+def project(view: View, params: Array, lists: Lists, jobs: Array) -> int:
     """Write the splats of `lists.groups`. Returns the number of entries that `fill` will need."""
-    for _ in prange(threads):
-        _project_parts(view, params, lists, jobs)
+    for thread in prange(len(jobs)):
+        _project_parts(view, params, lists, jobs, thread)
     return _accumulate(lists)
 
 
 @lean
-def _fill_parts(view: View, lists: Lists, jobs: Array) -> None:
+def _fill_parts(view: View, lists: Lists, jobs: Array, thread: int) -> None:
     while True:
-        part = claim(jobs, 0, 1)
+        part = next_job(jobs, thread, len(lists.cursors))
         if part >= len(lists.cursors):
             return
         start, stop = part_of(lists, part)
@@ -134,10 +135,10 @@ def _fill_parts(view: View, lists: Lists, jobs: Array) -> None:
 
 
 @shared_parallel_kernel
-def fill(view: View, lists: Lists, jobs: Array, threads: int) -> None:
+def fill(view: View, lists: Lists, jobs: Array) -> None:
     """Write every tile's entries, as yet unsorted."""
-    for _ in prange(threads):
-        _fill_parts(view, lists, jobs)
+    for thread in prange(len(jobs)):
+        _fill_parts(view, lists, jobs, thread)
 
 
 @shared_kernel

@@ -23,6 +23,7 @@ from trace_mapping.raster.blending import (
     vector_of,
 )
 from trace_mapping.raster.coverage import mark_blocks
+from trace_mapping.raster.jobs import next_job
 from trace_mapping.raster.layout import Desk, Lists, Tape, View
 from trace_mapping.raster.simd import (
     LANES,
@@ -144,7 +145,7 @@ def _draw_tiles(
 ) -> None:
     desk = desk_of(desks, thread)
     while True:
-        tile = claim(jobs, 0, 1)
+        tile = next_job(jobs, thread, view.reach.size)
         if tile >= view.reach.size:
             return
         x, y = corner_of(view, tile)

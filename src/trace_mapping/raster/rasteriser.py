@@ -24,6 +24,7 @@ from trace_mapping.raster import (
 )
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import aligned_empty, aligned_zeros
+from trace_mapping.raster.jobs import new_jobs
 from trace_mapping.raster.layout import Desk, Lists, Rules, Tape, Target, View
 from trace_mapping.raster.simd import LANES
 from trace_mapping.settings import SurfelSettings
@@ -109,9 +110,9 @@ class CpuRasteriser:
         )
         scores = np.zeros((view.reach.size, losses.SCORES), np.float32)
         desks = self._desks
-        backward.backward(view, lists, tape, self._image, target, scores, _jobs(), desks)
+        backward.backward(view, lists, tape, self._image, target, scores, new_jobs(), desks)
         surfels = store.params, store.moments, store.bounds
-        update.update(view, lists, *surfels, gradients, self._rules, _jobs(), desks.square)
+        update.update(view, lists, *surfels, gradients, self._rules, new_jobs(), desks.square)
         return scores.sum(0) / (view.width * view.height)
 
     def look(self, keyframe: Keyframe, front_only: bool = False) -> Rendering:
@@ -138,7 +139,7 @@ class CpuRasteriser:
         errors = self._image[at.IMAGE_TRUST].copy()
         tallies.color_errors(self._image, keyframe.color, keyframe.depth, keyframe.gain, errors)
         merged = np.zeros((3, len(lists.splats)), np.float32)
-        tallies.weigh(view, lists, tape, errors, merged, _jobs(), self._desks)
+        tallies.weigh(view, lists, tape, errors, merged, new_jobs(), self._desks)
         seen = np.flatnonzero(merged[0] > 0)
         peak, weight, error = (row[seen] for row in merged)
         u, v, depth = (lists.splats[:, column][seen] for column in (at.U, at.V, at.DEPTH))
@@ -151,7 +152,7 @@ class CpuRasteriser:
         view, image = self._view(camera, pose), _new_image(camera)
         self._draw(view, *self._in_frustum(view), image)
         _, lists, tape = self._drawn
-        tallies.fisher_moments(view, lists, tape, image[:3].sum(0), _jobs(), self._desks)
+        tallies.fisher_moments(view, lists, tape, image[:3].sum(0), new_jobs(), self._desks)
         information = tallies.fisher_diagonal(view, lists, self._store.params)
         seen = np.flatnonzero(information.any(0))
         return _surfel_index(lists, seen), information[:, seen].T
@@ -187,7 +188,7 @@ class CpuRasteriser:
         lists, needed = self._listed(view, groups, boxes), np.zeros_like(view.reach)
         while True:
             tape = self._blank_tape(lists, self._tape_room if taped else 0)
-            forward.draw(view, lists, tape, image, needed, _jobs(), self._desks)
+            forward.draw(view, lists, tape, image, needed, new_jobs(), self._desks)
             if not taped or tape.claimed[0] <= self._tape_room:
                 self._drawn = view, lists, tape
                 return needed
@@ -217,10 +218,10 @@ class CpuRasteriser:
             buffer("first entry", tiles + 1, dtype=np.int64),
         )
         lists = Lists(*projected, *self._entry_buffers(0))
-        entries = binning.project(view, self._store.params, lists, _jobs(), threads)
+        entries = binning.project(view, self._store.params, lists, new_jobs())
         _check_work(entries, _MAX_ENTRIES, "image tiles")
         lists = Lists(*projected, *self._entry_buffers(entries))
-        binning.fill(view, lists, _jobs(), threads)
+        binning.fill(view, lists, new_jobs())
         return lists
 
     def _entry_buffers(self, count: int) -> tuple[Array, Array, Array, Array]:
@@ -266,11 +267,6 @@ def _check_work(count: int, limit: int, what: str) -> None:
 
 def _new_image(camera: Camera) -> Array:
     return aligned_zeros((at.PLANES, *padded_shape(camera)))
-
-
-def _jobs() -> Array:
-    """A counter from which threads claim their work."""
-    return np.zeros(1, np.int64)
 
 
 def _surfel_index(lists: Lists, splats: Array) -> Array:

@@ -6,7 +6,7 @@ from numba import prange
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_kernel, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import claim, load, store, store_quads
+from trace_mapping.raster.access import load, store, store_quads
 from trace_mapping.raster.algebra import Lanes, scaled
 from trace_mapping.raster.backward import load_remainder, log_alpha_gradient, store_remainder
 from trace_mapping.raster.batches import (
@@ -25,6 +25,7 @@ from trace_mapping.raster.blending import (
     row_in_blocks,
     vector_of,
 )
+from trace_mapping.raster.jobs import next_job
 from trace_mapping.raster.layout import Desk, Lists, Tape, View
 from trace_mapping.raster.projection import footprint, surfel_gradient
 from trace_mapping.raster.simd import (
@@ -104,7 +105,7 @@ def _tally_tiles(
     """Fill `lists.sums` with each entry's weights, or with its `moments`."""
     desk = desk_of(desks, thread)
     while True:
-        tile = claim(jobs, 0, 1)
+        tile = next_job(jobs, thread, view.reach.size)
         if tile >= view.reach.size:
             return
         _start_tile(view, plane, tile, desk.pixels)

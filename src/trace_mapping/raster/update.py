@@ -8,9 +8,10 @@ from numba import prange
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import claim, load, store
+from trace_mapping.raster.access import load, store
 from trace_mapping.raster.algebra import Lanes, clip, dot, exp, load_square, load_vector, subtract
 from trace_mapping.raster.binning import part_of
+from trace_mapping.raster.jobs import next_job
 from trace_mapping.raster.layout import Lists, Rules, View
 from trace_mapping.raster.projection import footprint, surfel_gradient
 from trace_mapping.raster.simd import LANES, bits, full, greatest, maximum, sqrt, transposed, where
@@ -91,12 +92,13 @@ def _update_parts(
     gradients: Array,
     rules: Rules,
     jobs: Array,
-    square: Array,
+    squares: Array,
+    thread: int,
 ) -> None:
-    params, moments, bounds = surfels
+    (params, moments, bounds), square = surfels, squares[thread]
     per_pixel = 1 / (view.width * view.height)
     while True:
-        part = claim(jobs, 0, 1)
+        part = next_job(jobs, thread, len(lists.cursors))
         if part >= len(lists.cursors):
             return
         start, stop = part_of(lists, part)
@@ -134,7 +136,7 @@ def update(
 ) -> None:
     """After `backward`: add to (groups, TRAINED, 16) `gradients` or, if that is empty, step now."""
     for t in prange(len(squares)):
-        _update_parts(view, lists, (params, moments, bounds), gradients, rules, jobs, squares[t])
+        _update_parts(view, lists, (params, moments, bounds), gradients, rules, jobs, squares, t)
 
 
 @lean
