@@ -157,6 +157,18 @@ def test_candidates_face_a_region_from_its_cone_or_lie_close_by():
     assert np.linalg.norm(states[5:, :3] - HERE[:3], axis=1).max() <= 0.5
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_fisherrf_does_not_face_a_frontier_from_behind_a_wall(seed):
+    space = two_rooms()
+    fill(space, (4, 0, 0), (6, 3, 2), UNKNOWN)
+    planner = catalogue.build("fisherrf", BaselineSettings(), FLYER, CAMERA, seed)
+    goal = planner.plan(replace(snapshot_of(space), renderer=Screen()), HERE).waypoints[-1]
+    position, rotation, _ = FLYER.place(goal)
+    (x, y, _), (dx, dy, _) = position, rotation[:, 2]
+    beyond_the_wall, through_the_door = x > 3.05, dx > 0 and 0.4 < y + (3 - x) / dx * dy < 1.2
+    assert beyond_the_wall or through_the_door
+
+
 @pytest.mark.parametrize(
     ("depth", "confidence", "expected"), [(2.0, 0.25, 0.75 * 2 / 5), (6.0, 0, 0), (0, 0, 0.5)]
 )

@@ -5,17 +5,22 @@ from scipy.spatial import KDTree
 
 from trace_core.arrays import Array
 from trace_planner.baselines.base import Situation
-from trace_planner.baselines.regions import Regions, unit
+from trace_planner.baselines.regions import Regions, in_sight, unit
 
 _PER_REGION = 5
 _CONE_COSINE = 0.5
 
 
-def candidate_views(situation: Situation, regions: Regions) -> tuple[Array, Array]:
-    """The candidates that the robot can take: (M,) places and their (M, D) states."""
+def candidate_views(
+    situation: Situation, regions: Regions, sighted: bool = False
+) -> tuple[Array, Array]:
+    """The candidates that the robot can take: (M,) places and their (M, D) states.
+
+    If `sighted`, none faces its region through an occupied voxel.
+    """
     viewpoints, settings, rng = situation.viewpoints, situation.settings, situation.rng
     here = viewpoints.robot.place(viewpoints.start).position
-    places, directions = _targeted(situation, regions, here)
+    places, directions = _targeted(situation, regions, here, sighted)
 
     away = np.linalg.norm(viewpoints.positions - here, axis=1)
     nearby = np.flatnonzero(away <= max(settings.nearby, away.min()))
@@ -26,7 +31,9 @@ def candidate_views(situation: Situation, regions: Regions) -> tuple[Array, Arra
     return places[possible], states[possible]
 
 
-def _targeted(situation: Situation, regions: Regions, here: Array) -> tuple[Array, Array]:
+def _targeted(
+    situation: Situation, regions: Regions, here: Array, sighted: bool
+) -> tuple[Array, Array]:
     """(M,) viewpoints in the cones of the regions nearest to `here`, and (M, 3) directions."""
     viewpoints, settings = situation.viewpoints, situation.settings
     centres = situation.snapshot.grid.centres(regions.cells)
@@ -44,6 +51,10 @@ def _targeted(situation: Situation, regions: Regions, here: Array) -> tuple[Arra
             & (-aims @ regions.normals[region] >= _CONE_COSINE)
             & viewpoints.can_face(aims)
         )
+        if sighted and in_cone.any():
+            cells = np.tile(regions.cells[region], (in_cone.sum(), 1))
+            positions = viewpoints.positions[near[in_cone]]
+            in_cone[in_cone] = in_sight(situation.snapshot, positions, cells)
         drawn = situation.rng.permutation(np.flatnonzero(in_cone))[:_PER_REGION]
         places += list(near[drawn])
         directions += list(aims[drawn])

@@ -21,7 +21,7 @@ _NEXT_BEST_VIEW = {
     "activegs": Method(frontiers_and_doubts, confidence_utility, at_goal),
     "activegs-random": Method(frontiers_and_doubts, confidence_utility, at_random),
     "activegs-uniform": Method(frontiers_and_doubts, confidence_utility, evenly),
-    "fisherrf": Method(frontiers, fisher_utility, at_goal),
+    "fisherrf": Method(frontiers, fisher_utility, at_goal, sighted=True),
 }
 
 #: These turn the camera freely while it travels, which no body allows.

@@ -24,6 +24,9 @@ class Method(NamedTuple):
     regions: Callable[[MapSnapshot, Array], Regions]
     utility: Callable[[Situation, Array], Array]
     capture: Callable[[Situation, Array], Plan]
+    #: Whether candidates need a line of sight to their region. A score that cannot see unexplored
+    #: space does: it would go on choosing views of the wall in front of a frontier.
+    sighted: bool = False
 
 
 class NextBestView(GoalPlanner):
@@ -41,7 +44,7 @@ class NextBestView(GoalPlanner):
         situation.focus[tuple(self._given_up.T)] = False
         method, viewpoints = self._method, situation.viewpoints
         regions = method.regions(situation.snapshot, situation.focus)
-        places, states = candidate_views(situation, regions)
+        places, states = candidate_views(situation, regions, method.sighted)
         if not len(states):
             return None
         gains = _shares(method.utility(situation, self._robot.camera_poses(states)))
