@@ -1,5 +1,7 @@
 """The Numba kernels against the torch reference."""
 
+from unittest.mock import Mock
+
 import numba
 import numpy as np
 import pytest
@@ -7,9 +9,10 @@ import torch
 from scipy.spatial.transform import Rotation
 
 from trace_core.camera import Camera, Frame
-from trace_core.poses import compose, transform
+from trace_core.poses import compose, level_rotation, transform
 from trace_core.surfels import Surfels
 from trace_mapping.keyframes import Keyframe
+from trace_mapping.raster import culling, forward
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import aligned_zeros
 from trace_mapping.raster.rasteriser import CpuRasteriser
@@ -83,7 +86,7 @@ def test_renders_equal_the_reference(size, settings):
     assert_same_image(got, reference_view(store, camera, settings)[1])
 
 
-def test_a_wrong_guess_at_what_is_hidden_does_not_change_the_render():
+def test_a_solid_wall_hides_what_is_behind_it_and_a_sheer_one_does_not():
     rng, store = np.random.default_rng(0), SurfelStore()
     grid = np.stack(np.meshgrid(*[np.linspace(-0.14, 0.14, 24)] * 2), -1).reshape(-1, 2)
     facing = np.tile(Rotation.from_matrix(POSE[:3, :3]).as_quat(scalar_first=True), (len(grid), 1))
@@ -98,6 +101,31 @@ def test_a_wrong_guess_at_what_is_hidden_does_not_change_the_render():
     np.testing.assert_allclose(
         got.depth, reference_view(store, camera, DEFAULT)[1].depth.detach(), atol=0.02
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_render_is_the_same_whatever_reach_is_guessed(seed, monkeypatch):
+    rng, camera = np.random.default_rng(seed), camera_of(150, 100)
+    store = scattered(seed, count=6000, depths=(-0.3, 8.0))
+
+    def render(guess):
+        monkeypatch.setattr(culling, "guess_reach", lambda view, _: np.copyto(view.reach, guess))
+        return CpuRasteriser(store, DEFAULT).render(camera, POSE)
+
+    for got, whole in zip(render(rng.uniform(0.1, 8, (4, 5))), render(at.ENDLESS), strict=True):
+        np.testing.assert_array_equal(got, whole)
+
+
+def test_a_glancing_floor_is_drawn_once(monkeypatch):
+    x, y = np.meshgrid(np.arange(0, 5, 0.02), np.arange(-2.5, 2.5, 0.02))
+    points, store = np.column_stack([x.ravel(), y.ravel(), 0 * x.ravel()]), SurfelStore()
+    ones = np.ones((len(points), 1))
+    flat, scales = ones * [1, 0, 0, 0], ones * [0.015, 0.015]
+    store.add(Surfels(points, flat, scales, 0.8 * ones[:, 0], ones * [1, 1, 1], ones[:, 0]))
+    pose = compose(level_rotation(np.zeros(1), np.zeros(1))[0], np.array([0, 0, 0.8]))
+    monkeypatch.setattr(forward, "draw", draw := Mock(wraps=forward.draw))
+    got = CpuRasteriser(store, DEFAULT).render(camera_of(512, 512), pose)
+    assert got.opacity[-100:].min() > 0.9 and draw.call_count == 1
 
 
 @pytest.mark.parametrize(

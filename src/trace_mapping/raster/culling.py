@@ -1,7 +1,7 @@
 """Which groups of surfels a view needs, judged by their bounding spheres.
 
-`bounds` is (groups / 16, 4, 16): the spheres' x, y, z and radius, a group to a lane. A group
-without surfels has a negative radius.
+Sixteen neighbouring groups are a chunk, a group to a lane. `bounds` is (chunks, 4, 16): the
+spheres' x, y, z and radius. A group without surfels has a negative radius.
 """
 
 import numpy as np
@@ -13,13 +13,24 @@ from trace_mapping.raster.access import load, store
 from trace_mapping.raster.algebra import Lanes, clip, load_vector
 from trace_mapping.raster.layout import View
 from trace_mapping.raster.projection import to_camera
-from trace_mapping.raster.simd import LANES, bits, lowest_bit, maximum, where, without_lowest_bit
+from trace_mapping.raster.simd import (
+    LANES,
+    bits,
+    greatest,
+    lowest_bit,
+    maximum,
+    where,
+    without_lowest_bit,
+)
 
-# Columns of `boxes`: a group's bounds in the image, in pixels, and in depth.
-_LEFT, _RIGHT, _TOP, _BOTTOM, _NEAREST, _DEEPEST, BOX_COLUMNS = range(7)
+# Rows of the (N, BOX_ROWS, 16) `boxes`: a group's bounds in the image, in pixels, and in depth.
+_LEFT, _RIGHT, _TOP, _BOTTOM, _NEAREST, _DEEPEST, BOX_ROWS = range(7)
+_UNSEEN = np.float32(2 * at.ENDLESS)  # the nearest depth of a group outside the frustum
 _BLUR = at.SIGMAS * at.MAX_LOW_PASS**0.5
 _COMPACT = 0.3  # metres: wider groups are not taken to hide anything
 _CELL = 16  # pixels, of the coarse depth image that `guess_reach` draws
+
+_Cells = tuple[int, int, int, int]  # first and one past the last row, then column
 
 
 @lean_inlined
@@ -35,9 +46,8 @@ def _interval(
 
 
 @shared_kernel
-def in_frustum(view: View, bounds: Array, groups: Array, boxes: Array) -> int:
-    """List the groups that may show, with their (N, BOX_COLUMNS) `boxes`. Returns their number."""
-    lanes = np.empty((BOX_COLUMNS, LANES), np.float32)
+def in_frustum(view: View, bounds: Array, chunks: Array, boxes: Array) -> int:
+    """List the chunks that may show, with their groups' `boxes`. Returns their number."""
     deepest, count = view.reach.max(), 0
     for chunk in range(len(bounds)):
         x, y, z = to_camera(view, load_vector(bounds, chunk, 0))
@@ -45,48 +55,82 @@ def in_frustum(view: View, bounds: Array, groups: Array, boxes: Array) -> int:
         left, right = _interval(x, z, radius, view.near, view.fx, view.cx, view.width)
         top, bottom = _interval(y, z, radius, view.near, view.fy, view.cy, view.height)
         ahead = (radius > 0.0) & (z + radius > view.near) & (z - radius < deepest)
-        seen = bits(ahead & (left <= right) & (top <= bottom))
-        if seen:
-            for column, value in enumerate((left, right, top, bottom, z - radius, z + radius)):
-                store(lanes, column, value)
-        while seen:
-            lane, seen = lowest_bit(seen), without_lowest_bit(seen)
-            groups[count] = chunk * LANES + lane
-            for column in range(BOX_COLUMNS):
-                boxes[count, column] = lanes[column, lane]
+        seen = ahead & (left <= right) & (top <= bottom)
+        if bits(seen):
+            store(boxes, (count, _LEFT), where(seen, left, view.width))
+            store(boxes, (count, _RIGHT), where(seen, right, 0.0))
+            store(boxes, (count, _TOP), where(seen, top, view.height))
+            store(boxes, (count, _BOTTOM), where(seen, bottom, 0.0))
+            store(boxes, (count, _NEAREST), where(seen, z - radius, _UNSEEN))
+            store(boxes, (count, _DEEPEST), z + radius)
+            chunks[count] = chunk
             count += 1
     return count
 
 
 @lean_inlined
-def _cells(boxes: Array, i: int, size: int) -> tuple[int, int, int, int]:
-    """First and one past the last row, then column, of the `size`-pixel cells under a box."""
+def _cells(top: float, bottom: float, left: float, right: float, size: int) -> _Cells:
+    """The `size`-pixel cells under a box."""
     scale = np.float32(1 / size)
-    return (
-        int(boxes[i, _TOP] * scale),
-        int(boxes[i, _BOTTOM] * scale) + 1,
-        int(boxes[i, _LEFT] * scale),
-        int(boxes[i, _RIGHT] * scale) + 1,
+    return int(top * scale), int(bottom * scale) + 1, int(left * scale), int(right * scale) + 1
+
+
+@lean_inlined
+def _group_cells(boxes: Array, i: int, lane: int, size: int) -> _Cells:
+    top, bottom = boxes[i, _TOP, lane], boxes[i, _BOTTOM, lane]
+    return _cells(top, bottom, boxes[i, _LEFT, lane], boxes[i, _RIGHT, lane], size)
+
+
+@lean_inlined
+def _chunk_tiles(boxes: Array, i: int) -> _Cells:
+    top, bottom = -greatest(0.0 - load(boxes, (i, _TOP))), greatest(load(boxes, (i, _BOTTOM)))
+    left, right = -greatest(0.0 - load(boxes, (i, _LEFT))), greatest(load(boxes, (i, _RIGHT)))
+    return _cells(top, bottom, left, right, at.TILE)
+
+
+@lean_inlined
+def _reach_over(reach: Array, tiles: _Cells, enough: float) -> float:
+    """The tiles' greatest reach, or any of them that is at least `enough`."""
+    top, bottom, left, right = tiles
+    deepest = max(
+        max(reach[top, left], reach[top, right - 1]),
+        max(reach[bottom - 1, left], reach[bottom - 1, right - 1]),
     )
+    if max(bottom - top, right - left) > 2 and deepest < enough:
+        for row in range(top, bottom):
+            for column in range(left, right):
+                deepest = max(deepest, reach[row, column])
+    return deepest
 
 
 @shared_kernel
-def within_reach(reach: Array, groups: Array, boxes: Array, kept: Array) -> int:
-    """Copy to `kept` the groups that some tile reaches. Returns their number."""
+def within_reach(reach: Array, chunks: Array, boxes: Array, kept: Array) -> int:
+    """List in `kept` the groups that some tile reaches. Returns their number."""
     count = 0
-    for i in range(len(groups)):
-        top, bottom, left, right = _cells(boxes, i, at.TILE)
-        deepest = max(
-            max(reach[top, left], reach[top, right - 1]),
-            max(reach[bottom - 1, left], reach[bottom - 1, right - 1]),
-        )
-        if max(bottom - top, right - left) > 2 and deepest < boxes[i, _NEAREST]:
-            for row in range(top, bottom):
-                for column in range(left, right):
-                    deepest = max(deepest, reach[row, column])
-        kept[count] = groups[i]
-        count += deepest >= boxes[i, _NEAREST]
+    for i in range(len(chunks)):
+        # One test rules out most chunks of a hidden room.
+        deepest = _reach_over(reach, _chunk_tiles(boxes, i), np.float32(at.ENDLESS))
+        lanes = bits(load(boxes, (i, _NEAREST)) <= deepest)
+        while lanes:
+            lane, lanes = lowest_bit(lanes), without_lowest_bit(lanes)
+            nearest = boxes[i, _NEAREST, lane]
+            kept[count] = chunks[i] * LANES + lane
+            count += _reach_over(reach, _group_cells(boxes, i, lane, at.TILE), nearest) >= nearest
     return count
+
+
+@lean_inlined
+def _sketch(view: View, boxes: Array, i: int, lane: int, cover: Array, behind: Array) -> None:
+    """Enter a group in two coarse depth images: what may hide others, and what lies deepest."""
+    top, bottom, left, right = _group_cells(boxes, i, lane, _CELL)
+    nearest, deepest = boxes[i, _NEAREST, lane], boxes[i, _DEEPEST, lane]
+    row, column = (top + bottom - 1) // 2, (left + right - 1) // 2
+    behind[row, column] = max(behind[row, column], nearest)
+    if deepest < cover[row, column] and deepest - nearest < _COMPACT and nearest > view.near:
+        trim_y, trim_x = (bottom - top + 1) // 4, (right - left + 1) // 4
+        for row in range(top + trim_y, bottom - trim_y):
+            for column in range(left + trim_x, right - trim_x):
+                cover[row, column] = min(cover[row, column], deepest)
 
 
 @shared_kernel
@@ -99,19 +143,16 @@ def guess_reach(view: View, boxes: Array) -> None:
     cover = np.full((rows, columns), at.ENDLESS, np.float32)
     behind = np.zeros((rows, columns), np.float32)
     for i in range(len(boxes)):
-        top, bottom, left, right = _cells(boxes, i, _CELL)
-        nearest, deepest = boxes[i, _NEAREST], boxes[i, _DEEPEST]
-        row, column = (top + bottom - 1) // 2, (left + right - 1) // 2
-        behind[row, column] = max(behind[row, column], nearest)
-        if deepest < cover[row, column] and deepest - nearest < _COMPACT and nearest > view.near:
-            trim_y, trim_x = (bottom - top + 1) // 4, (right - left + 1) // 4
-            for row in range(top + trim_y, bottom - trim_y):
-                for column in range(left + trim_x, right - trim_x):
-                    cover[row, column] = min(cover[row, column], deepest)
+        for lane in range(LANES):
+            if boxes[i, _NEAREST, lane] < _UNSEEN:
+                _sketch(view, boxes, i, lane, cover, behind)
     per_tile = at.TILE // _CELL
     for row in range(view.reach.shape[0]):
         for column in range(view.reach.shape[1]):
-            down = slice(row * per_tile, (row + 1) * per_tile)
-            across = slice(column * per_tile, (column + 1) * per_tile)
-            guess = cover[down, across].max() * np.float32(1.05) + view.gap
-            view.reach[row, column] = guess if behind[down, across].max() > guess else at.ENDLESS
+            top, left = row * per_tile, column * per_tile
+            bottom, right = top + per_tile, left + per_tile
+            # On a glancing floor, spheres cover more than their surfels do. Hence the extra cell.
+            around = cover[max(top - 1, 0) : bottom + 1, max(left - 1, 0) : right + 1]
+            guess = around.max() * np.float32(1.05) + view.gap
+            hides = behind[top:bottom, left:right].max() > guess
+            view.reach[row, column] = guess if hides else at.ENDLESS

@@ -72,14 +72,14 @@ class CpuRasteriser:
     def render(self, camera: Camera, pose: Array) -> Rendering:
         """The view from a (4, 4) camera-to-world pose."""
         view = self._view(camera, pose)
-        groups, boxes = self._in_frustum(view)
+        chunks, boxes = self._in_frustum(view)
         if self._settings.occlusion_gap:
             culling.guess_reach(view, boxes)
         image = aligned_empty((at.PLANES, *padded_shape(camera)))
-        wrong = self._draw(view, groups, boxes, image, taped=False) > view.reach
+        wrong = self._draw(view, chunks, boxes, image, taped=False) > view.reach
         if wrong.any():
             view.reach[:] = wrong * at.ENDLESS
-            self._draw(view, groups, boxes, image, taped=False)
+            self._draw(view, chunks, boxes, image, taped=False)
         return _rendering(image, camera)
 
     def step(self, batch: Sequence[Keyframe]) -> Array:
@@ -175,17 +175,17 @@ class CpuRasteriser:
         )
 
     def _in_frustum(self, view: View) -> tuple[Array, Array]:
-        most = len(self._store.params)
-        groups = self._buffer("in frustum", most, dtype=np.int32)
-        boxes = self._buffer("boxes", most, (culling.BOX_COLUMNS,))
-        count = culling.in_frustum(view, self._store.bounds, groups, boxes)
-        return groups[:count], boxes[:count]
+        most = len(self._store.bounds)
+        chunks = self._buffer("in frustum", most, dtype=np.int32)
+        boxes = self._buffer("boxes", most, (culling.BOX_ROWS, LANES))
+        count = culling.in_frustum(view, self._store.bounds, chunks, boxes)
+        return chunks[:count], boxes[:count]
 
     def _draw(
-        self, view: View, groups: Array, boxes: Array, image: Array, taped: bool = True
+        self, view: View, chunks: Array, boxes: Array, image: Array, taped: bool = True
     ) -> Array:
         """Draw the tiles of positive reach. Returns the reach that each tile needed."""
-        lists, needed = self._listed(view, groups, boxes), np.zeros_like(view.reach)
+        lists, needed = self._listed(view, chunks, boxes), np.zeros_like(view.reach)
         while True:
             tape = self._blank_tape(lists, self._tape_room if taped else 0)
             forward.draw(view, lists, tape, image, needed, new_jobs(), self._desks)
@@ -203,11 +203,11 @@ class CpuRasteriser:
             np.zeros(1, np.int64),
         )
 
-    def _listed(self, view: View, groups: Array, boxes: Array) -> Lists:
+    def _listed(self, view: View, chunks: Array, boxes: Array) -> Lists:
         """Project the groups that some tile reaches, and list their splats by tile."""
         threads, tiles, buffer = numba.get_num_threads(), view.reach.size, self._buffer
-        kept = buffer("kept", len(groups), dtype=np.int32)
-        count = culling.within_reach(view.reach, groups, boxes, kept)
+        kept = buffer("kept", len(chunks) * LANES, dtype=np.int32)
+        count = culling.within_reach(view.reach, chunks, boxes, kept)
         parts = threads * _PARTS_PER_THREAD
         projected = (
             kept[:count],
