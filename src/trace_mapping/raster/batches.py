@@ -8,8 +8,9 @@ import numpy as np
 
 from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import load, prefetch, store
+from trace_mapping.raster.access import claim, load, prefetch, store
 from trace_mapping.raster.blending import corner_of
+from trace_mapping.raster.jobs import share_of
 from trace_mapping.raster.layout import Desk, Lists, Tape, View
 from trace_mapping.raster.simd import LANES, bits, count_bits, lowest_bit, without_lowest_bit
 
@@ -82,6 +83,25 @@ def enqueue(desk: Desk, count: int) -> int:
             length = desk.lengths[block]
             desk.queues[block, length], desk.lengths[block] = i, length + 1
     return pairs
+
+
+@lean_inlined
+def reserve(tape: Tape, thread: int, pairs: int) -> int:
+    """The start of room for `pairs` on the tape, or -1 if there is none.
+
+    A thread tries its own stretch first: writing where another did last time is slow.
+    """
+    ledger, threads = tape.ledger, len(tape.ledger)
+    ledger[thread, at.ASKED] += pairs
+    for turn in range(threads):
+        owner = (np.int64(thread) + turn) % threads
+        start, stop = share_of(owner, threads, len(tape.members))
+        if start + ledger[owner, at.CLAIMED] + pairs < stop:
+            start += claim(ledger, (owner, at.CLAIMED), pairs)
+            if start + pairs < stop:
+                return start
+    ledger[thread, at.MISSED] += pairs
+    return -1
 
 
 @lean_inlined

@@ -10,8 +10,8 @@ from numba import prange
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_kernel, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import load, store
-from trace_mapping.raster.jobs import next_job
+from trace_mapping.raster.access import load, prefetch, store
+from trace_mapping.raster.jobs import next_job, share_of
 from trace_mapping.raster.layout import Lists, View
 from trace_mapping.raster.projection import footprint, half_extent, splat_fields
 from trace_mapping.raster.simd import (
@@ -30,13 +30,21 @@ from trace_mapping.raster.simd import (
 
 _RADIX_BITS = 8
 RADIX = 1 << _RADIX_BITS
+_LOOK_AHEAD = 2  # groups
 
 
 @lean_inlined
 def part_of(lists: Lists, part: int) -> tuple[int, int]:
     """The range of `lists.groups` in one part."""
-    count, parts = len(lists.groups), len(lists.cursors)
-    return count * part // parts, count * (part + 1) // parts
+    return share_of(part, len(lists.cursors), len(lists.groups))
+
+
+@lean_inlined
+def prefetch_group(lists: Lists, g: int, array: Array) -> None:
+    """Ask for the rows of a (groups, rows, 16) array that a pass now at `g` will soon come to."""
+    group = lists.groups[min(g + _LOOK_AHEAD, len(lists.groups) - 1)]
+    for row in range(array.shape[1]):
+        prefetch(array, (group, row))
 
 
 @lean_inlined
@@ -96,6 +104,7 @@ def _project_parts(view: View, params: Array, lists: Lists, jobs: Array, thread:
             lists.cursors[part, tile] = 0
         start, stop = part_of(lists, part)
         for g in range(start, stop):
+            prefetch_group(lists, g, params)
             _project(view, params, lists, g)
             lists.first_slot[g + 1] = _visit_tiles(view, lists, part, g, False)
 

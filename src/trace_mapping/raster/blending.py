@@ -77,14 +77,10 @@ def plane_depth(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
 
 
 @lean_inlined
-def _exponent(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
+def _alpha(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
     dx, dy = offsets(splat, pixels)
     xx, xy, yy = vector_of(splat, at.XX)
-    return (splat[at.PEAK] + yy * dy * dy) + dx * (xx * dx + xy * dy)
-
-
-@lean_inlined
-def _alpha(exponent: Lanes) -> Lanes:
+    exponent = (splat[at.PEAK] + yy * dy * dy) + dx * (xx * dx + xy * dy)
     alpha = exp2_unit(exponent)  # its eighth root so far
     for _ in range(3):
         alpha *= alpha
@@ -98,20 +94,24 @@ def blend_queue(desk: Desk, block: int, gap: float) -> int:
     Lowers its transmittance and leaves the weights in `desk.shares`. Returns how many it took.
     """
     pixels, taken = pixels_of(block), desk.lengths[block]
-    for place in range(taken):
-        store(desk.shares, place, _alpha(_exponent(splat_at(desk, block, place), pixels)))
+    # Alphas are quicker in a loop of their own, but those beyond the gap may never be needed.
+    ready, sure = np.uint32(0), splat_at(desk, block, 0)[at.DEPTH] + gap
+    while ready < taken and splat_at(desk, block, ready)[at.DEPTH] < sure:
+        store(desk.shares, ready, _alpha(splat_at(desk, block, ready), pixels))
+        ready = np.uint32(ready + 1)
     clear, limit = load(desk.pixels, (block, at.CLEAR)), load(desk.pixels, (block, at.LIMIT))
     # A pixel that has ended stays so, as splats come in order of depth. So `unchecked` may take
     # every splat, and the next turn of the loop need not wait for this one's test.
     unchecked = clear
     for place in range(taken):
-        depth = full(splat_at(desk, block, place)[at.DEPTH])
+        splat = splat_at(desk, block, place)
+        depth = full(splat[at.DEPTH])
         # One comparison: two masks would be slow to combine without AVX-512.
         is_open = minimum(unchecked - at.MIN_CLEAR, limit - depth) >= 0.0
         if not bits(is_open):
             taken = np.uint32(place)
             break
-        share = load(desk.shares, place) * unchecked
+        share = (load(desk.shares, place) if place < ready else _alpha(splat, pixels)) * unchecked
         unchecked = maximum(unchecked - share, _ABOVE_SUBNORMAL)
         weight = where(is_open, share, 0.0)
         store(desk.shares, place, weight)

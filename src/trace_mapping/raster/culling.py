@@ -52,9 +52,11 @@ def in_frustum(view: View, bounds: Array, chunks: Array, boxes: Array) -> int:
     for chunk in range(len(bounds)):
         x, y, z = to_camera(view, load_vector(bounds, chunk, 0))
         radius = load(bounds, (chunk, 3))
+        ahead = (radius > 0.0) & (z + radius > view.near) & (z - radius < deepest)
+        if not bits(ahead):
+            continue
         left, right = _interval(x, z, radius, view.near, view.fx, view.cx, view.width)
         top, bottom = _interval(y, z, radius, view.near, view.fy, view.cy, view.height)
-        ahead = (radius > 0.0) & (z + radius > view.near) & (z - radius < deepest)
         seen = ahead & (left <= right) & (top <= bottom)
         if bits(seen):
             store(boxes, (count, _LEFT), where(seen, left, view.width))
@@ -105,17 +107,27 @@ def _reach_over(reach: Array, tiles: _Cells, enough: float) -> float:
 
 @shared_kernel
 def within_reach(reach: Array, chunks: Array, boxes: Array, kept: Array) -> int:
-    """List in `kept` the groups that some tile reaches. Returns their number."""
-    count = 0
+    """List in `kept` the groups that some tile reaches. Returns their number.
+
+    They come by rows of tiles, so that a thread projects mostly what its own tiles will blend.
+    """
+    found, rows, count = np.empty_like(kept), np.empty_like(kept), 0
     for i in range(len(chunks)):
         # One test rules out most chunks of a hidden room.
         deepest = _reach_over(reach, _chunk_tiles(boxes, i), np.float32(at.ENDLESS))
         lanes = bits(load(boxes, (i, _NEAREST)) <= deepest)
         while lanes:
             lane, lanes = lowest_bit(lanes), without_lowest_bit(lanes)
-            nearest = boxes[i, _NEAREST, lane]
-            kept[count] = chunks[i] * LANES + lane
-            count += _reach_over(reach, _group_cells(boxes, i, lane, at.TILE), nearest) >= nearest
+            nearest, tiles = boxes[i, _NEAREST, lane], _group_cells(boxes, i, lane, at.TILE)
+            found[count], rows[count] = chunks[i] * LANES + lane, (tiles[0] + tiles[1] - 1) // 2
+            count += _reach_over(reach, tiles, nearest) >= nearest
+    places = np.zeros(len(reach) + 1, np.int64)
+    for row in rows[:count]:
+        places[row + 1] += 1
+    places = np.cumsum(places)
+    for i in range(count):
+        kept[places[rows[i]]] = found[i]
+        places[rows[i]] += 1
     return count
 
 

@@ -6,9 +6,9 @@ from numba import prange
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import claim, load, load_quads, store
+from trace_mapping.raster.access import load, load_quads, store
 from trace_mapping.raster.algebra import Lanes, add, inverse_length, load_vector, scaled
-from trace_mapping.raster.batches import batches_of, desk_of, enqueue, gather, record
+from trace_mapping.raster.batches import batches_of, desk_of, enqueue, gather, record, reserve
 from trace_mapping.raster.binning import sort_tile
 from trace_mapping.raster.blending import (
     BLOCK_STRIDE,
@@ -66,13 +66,12 @@ def _blend_batch(
     batch: int,
     open_blocks: int,
     desk: Desk,
+    thread: int,
 ) -> int:
     """Blend a batch into the blocks whose bits are set. Returns those still open."""
     count, is_first = gather(view, lists, tile, batch, desk), batch == batches_of(lists, tile).start
     mark_blocks(desk.splats, open_blocks, desk.marks[:count], desk.square)
-    pairs = enqueue(desk, count)
-    pair = claim(tape.claimed, 0, pairs)
-    taping = pair + pairs <= len(tape.members)
+    pair = reserve(tape, thread, enqueue(desk, count))
     for block in range(at.BLOCKS):
         if is_first:
             prefetch_part(view, image, tile, block)
@@ -80,15 +79,16 @@ def _blend_batch(
         _add_to_block(desk, block, taken)
         if taken < desk.lengths[block]:
             open_blocks &= ~(1 << block)
-        tape.runs[batch, block] = pair
-        if taping:
-            pair = record(tape, pair, desk, block, taken)
-    tape.runs[batch, at.BLOCKS] = pair
+        if pair >= 0:
+            tape.runs[batch, block] = pair
+            pair = tape.runs[batch, block + 1] = record(tape, pair, desk, block, taken)
     return open_blocks
 
 
 @lean
-def _blend_tile(view: View, lists: Lists, tape: Tape, image: Array, tile: int, desk: Desk) -> None:
+def _blend_tile(
+    view: View, lists: Lists, tape: Tape, image: Array, tile: int, desk: Desk, thread: int
+) -> None:
     x, y = corner_of(view, tile)
     open_tile(view, desk.pixels, x, y)
     for block in range(at.BLOCKS):
@@ -96,8 +96,12 @@ def _blend_tile(view: View, lists: Lists, tape: Tape, image: Array, tile: int, d
             store(desk.pixels, (block, channel), 0.0)
     open_blocks = np.int64(-1)
     for batch in batches_of(lists, tile):
+        for block in range(at.BLOCKS + 1):
+            tape.runs[batch, block] = 0
         if open_blocks:
-            open_blocks = _blend_batch(view, lists, tape, image, tile, batch, open_blocks, desk)
+            open_blocks = _blend_batch(
+                view, lists, tape, image, tile, batch, open_blocks, desk, thread
+            )
 
 
 @lean_inlined
@@ -152,7 +156,7 @@ def _draw_tiles(
         if view.reach[y // at.TILE, x // at.TILE] > 0:
             start, stop = lists.first_entry[tile], lists.first_entry[tile + 1]
             sort_tile(lists.entries[start:stop], lists.spare[start:stop], desk.counts)
-            _blend_tile(view, lists, tape, image, tile, desk)
+            _blend_tile(view, lists, tape, image, tile, desk, thread)
             needed[y // at.TILE, x // at.TILE] = _write_tile(desk.pixels, image, x, y)
 
 
@@ -162,7 +166,7 @@ def draw(
 ) -> None:
     """Blend every tile of positive reach into the (PLANES, H, W) `image`.
 
-    `needed` gets the reach that would have sufficed for each. The tape starts as zeros.
+    `needed` gets the reach that would have sufficed for each. The tape's ledger starts as zeros.
     """
     for thread in prange(len(desks.pixels)):
         _draw_tiles(view, lists, tape, image, needed, jobs, desks, thread)

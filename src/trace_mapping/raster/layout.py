@@ -86,11 +86,19 @@ class Tape(NamedTuple):
     runs: Array  #: (batches, BLOCKS + 1) int64: where each block's pairs start, front to back
     members: Array  #: (P,) uint16: the splat's place in its batch
     weights: Array  #: (P, 16) float32: its alpha times the transmittance in front of it
-    claimed: Array  #: (1,) int64: the room asked for. If that is over P, the tape is not whole.
+    ledger: Array  #: (threads, > MISSED) int64: counts of pairs, in the columns below
+
+
+# Columns of a tape's ledger: what was claimed in a thread's stretch of the tape, what the thread
+# asked for in all, and what it found no room for. The tape is whole if nothing was missed.
+CLAIMED, ASKED, MISSED = range(3)
 
 
 class Desk(NamedTuple):
-    """One thread's work space. Kernels are given all of them, stacked along a first axis."""
+    """One thread's work space. Kernels are given all of them, stacked along a first axis.
+
+    Arrays may be longer than is used.
+    """
 
     pixels: Array  #: (BLOCKS, ROWS, 16) float32, a tile while it is blended
     splats: Array  #: (BATCH, 16) float32, of a batch's entries; U and V from the tile's corner

@@ -24,7 +24,7 @@ from trace_mapping.raster import (
 )
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import aligned_empty, aligned_zeros
-from trace_mapping.raster.jobs import new_jobs
+from trace_mapping.raster.jobs import new_counters
 from trace_mapping.raster.layout import Desk, Lists, Rules, Tape, Target, View
 from trace_mapping.raster.simd import LANES
 from trace_mapping.settings import SurfelSettings
@@ -32,6 +32,7 @@ from trace_mapping.store import SurfelStore
 
 _PARTS_PER_THREAD = 8
 _QUEUE_ROOM = at.BATCH + 32  # no power of two, or the queues would share a few cache sets
+_PAGE = 4096  # bytes
 _MAX_ENTRIES, _MAX_PAIRS = 50_000_000, 100_000_000  # 4 and 7 GB of work space
 
 
@@ -67,6 +68,7 @@ class CpuRasteriser:
         self._pool: dict[str, Array] = {}
         self._image = np.zeros((0, 0, 0), np.float32)
         self._tape_room = 0
+        self._all_desks = _new_desks(numba.get_num_threads())
         self._drawn: tuple[View, Lists, Tape]
 
     def render(self, camera: Camera, pose: Array) -> Rendering:
@@ -110,9 +112,9 @@ class CpuRasteriser:
         )
         scores = np.zeros((view.reach.size, losses.SCORES), np.float32)
         desks = self._desks
-        backward.backward(view, lists, tape, self._image, target, scores, new_jobs(), desks)
+        backward.backward(view, lists, tape, self._image, target, scores, new_counters(), desks)
         surfels = store.params, store.moments, store.bounds
-        update.update(view, lists, *surfels, gradients, self._rules, new_jobs(), desks.square)
+        update.update(view, lists, *surfels, gradients, self._rules, new_counters(), desks.square)
         return scores.sum(0) / (view.width * view.height)
 
     def look(self, keyframe: Keyframe, front_only: bool = False) -> Rendering:
@@ -139,7 +141,7 @@ class CpuRasteriser:
         errors = self._image[at.IMAGE_TRUST].copy()
         tallies.color_errors(self._image, keyframe.color, keyframe.depth, keyframe.gain, errors)
         merged = np.zeros((3, len(lists.splats)), np.float32)
-        tallies.weigh(view, lists, tape, errors, merged, new_jobs(), self._desks)
+        tallies.weigh(view, lists, tape, errors, merged, new_counters(), self._desks)
         seen = np.flatnonzero(merged[0] > 0)
         peak, weight, error = (row[seen] for row in merged)
         u, v, depth = (lists.splats[:, column][seen] for column in (at.U, at.V, at.DEPTH))
@@ -152,14 +154,14 @@ class CpuRasteriser:
         view, image = self._view(camera, pose), _new_image(camera)
         self._draw(view, *self._in_frustum(view), image)
         _, lists, tape = self._drawn
-        tallies.fisher_moments(view, lists, tape, image[:3].sum(0), new_jobs(), self._desks)
+        tallies.fisher_moments(view, lists, tape, image[:3].sum(0), new_counters(), self._desks)
         information = tallies.fisher_diagonal(view, lists, self._store.params)
         seen = np.flatnonzero(information.any(0))
         return _surfel_index(lists, seen), information[:, seen].T
 
     def pairs(self) -> int:
         """The pixel-surfel pairs that the last drawing evaluated."""
-        return int(self._drawn[2].claimed[0]) * LANES
+        return int(self._drawn[2].ledger[:, at.ASKED].sum()) * LANES
 
     def _view(self, camera: Camera, pose: Array, front_only: bool = False) -> View:
         return View(
@@ -188,19 +190,21 @@ class CpuRasteriser:
         lists, needed = self._listed(view, chunks, boxes), np.zeros_like(view.reach)
         while True:
             tape = self._blank_tape(lists, self._tape_room if taped else 0)
-            forward.draw(view, lists, tape, image, needed, new_jobs(), self._desks)
-            if not taped or tape.claimed[0] <= self._tape_room:
+            forward.draw(view, lists, tape, image, needed, new_counters(), self._desks)
+            if not taped or not tape.ledger[:, at.MISSED].any():
                 self._drawn = view, lists, tape
                 return needed
-            _check_work(tape.claimed[0], _MAX_PAIRS, "blocks of 4 x 4 pixels")
-            self._tape_room = int(tape.claimed[0]) * 9 // 8
+            asked = int(tape.ledger[:, at.ASKED].sum())
+            _check_work(asked, _MAX_PAIRS, "blocks of 4 x 4 pixels")
+            # The end of each thread's stretch may be too short for a batch.
+            self._tape_room = asked * 9 // 8 + len(tape.ledger) * at.BATCH * at.BLOCKS
 
     def _blank_tape(self, lists: Lists, room: int) -> Tape:
         return Tape(
-            np.zeros((batches.most_batches(lists), at.BLOCKS + 1), np.int64),
+            self._buffer("runs", batches.most_batches(lists), (at.BLOCKS + 1,), np.int64),
             self._buffer("members", room, dtype=np.uint16),
             self._buffer("weights", room, (LANES,)),
-            np.zeros(1, np.int64),
+            new_counters(),
         )
 
     def _listed(self, view: View, chunks: Array, boxes: Array) -> Lists:
@@ -218,10 +222,10 @@ class CpuRasteriser:
             buffer("first entry", tiles + 1, dtype=np.int64),
         )
         lists = Lists(*projected, *self._entry_buffers(0))
-        entries = binning.project(view, self._store.params, lists, new_jobs())
+        entries = binning.project(view, self._store.params, lists, new_counters())
         _check_work(entries, _MAX_ENTRIES, "image tiles")
         lists = Lists(*projected, *self._entry_buffers(entries))
-        binning.fill(view, lists, new_jobs())
+        binning.fill(view, lists, new_counters())
         return lists
 
     def _entry_buffers(self, count: int) -> tuple[Array, Array, Array, Array]:
@@ -242,19 +246,29 @@ class CpuRasteriser:
 
     @property
     def _desks(self) -> Desk:
-        threads = numba.get_num_threads()
-        return Desk(
-            self._buffer("pixels", threads, (at.BLOCKS, at.ROWS, LANES)),
-            self._buffer("batches", threads, (at.BATCH, LANES)),
-            self._buffer("batch sums", threads, (at.BATCH, LANES)),
-            self._buffer("marks", threads, (at.BATCH,), np.int64),
-            self._buffer("queues", threads, (at.BLOCKS, _QUEUE_ROOM), np.uint16),
-            self._buffer("lengths", threads, (at.BLOCKS,), np.uint32),
-            self._buffer("shares", threads, (at.BATCH, LANES)),
-            self._buffer("squares", threads, (LANES, LANES)),
-            self._buffer("halos", threads, losses.HALO_SHAPE),
-            self._buffer("counts", threads, (binning.RADIX,), np.uint32),
-        )
+        if len(self._all_desks.pixels) != numba.get_num_threads():
+            self._all_desks = _new_desks(numba.get_num_threads())
+        return self._all_desks
+
+
+def _new_desks(threads: int) -> Desk:
+    def each(rows: int, *tail: int, dtype: Any = np.float32) -> Array:
+        """With a page to spare, or one core's prefetcher would take lines from the next."""
+        spare = -(-_PAGE // (math.prod(tail) * np.dtype(dtype).itemsize))
+        return aligned_zeros((threads, rows + spare, *tail), dtype)
+
+    return Desk(
+        pixels=each(at.BLOCKS, at.ROWS, LANES),
+        splats=each(at.BATCH, LANES),
+        sums=each(at.BATCH, LANES),
+        marks=each(at.BATCH, dtype=np.int64),
+        queues=each(at.BLOCKS, _QUEUE_ROOM, dtype=np.uint16),
+        lengths=each(at.BLOCKS, dtype=np.uint32),
+        shares=each(at.BATCH, LANES),
+        square=each(LANES, LANES),
+        halo=each(*losses.HALO_SHAPE),
+        counts=each(binning.RADIX, dtype=np.uint32),
+    )
 
 
 def _check_work(count: int, limit: int, what: str) -> None:

@@ -10,7 +10,7 @@ from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import load, store
 from trace_mapping.raster.algebra import Lanes, clip, dot, exp, load_square, load_vector, subtract
-from trace_mapping.raster.binning import part_of
+from trace_mapping.raster.binning import part_of, prefetch_group
 from trace_mapping.raster.jobs import next_job
 from trace_mapping.raster.layout import Lists, Rules, View
 from trace_mapping.raster.projection import footprint, surfel_gradient
@@ -103,6 +103,8 @@ def _update_parts(
             return
         start, stop = part_of(lists, part)
         for g in range(start, stop):
+            prefetch_group(lists, g, params)
+            prefetch_group(lists, g, gradients if len(gradients) else moments)
             if lists.first_slot[g + 1] == lists.first_slot[g]:
                 continue
             group, sums = lists.groups[g], gather_sums(lists, g, square)
