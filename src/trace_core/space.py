@@ -102,7 +102,7 @@ def _squared_distances(mask: Array, walled: bool) -> Array:
     shape = np.add(mask.shape, (2 * first, pad[1], pad[2]))
     squared = np.full(shape, 0 if walled else far, np.uint8)
     np.multiply(mask.view(np.uint8), far, out=squared[inner])
-    flat, spare = squared.reshape(-1), np.empty(squared.size, np.uint8)
+    flat, spare = squared.reshape(-1), squared.flatten()
     for side, stride in zip(mask.shape, squared.strides, strict=True):
         if side > 1:
             _spread(flat, spare, stride)
@@ -113,16 +113,14 @@ def _squared_distances(mask: Array, walled: bool) -> Array:
 @kernel
 def _spread(source: Array, target: Array, stride: int) -> None:
     """One axis of the separable distance transform, on a padded and flattened volume."""
-    target[:] = source
-    stop = source.size - REACH * stride
-    for start in range(REACH * stride, stop, 4096):
-        count = min(4096, stop - start)
-        best = target[start : start + count]
+    # Unsigned indices let the compiler take many cells at a time.
+    step, margin = np.uint64(stride), np.uint64(REACH * stride)
+    for i in range(margin, np.uint64(source.size) - margin):
+        best = source[i]
         for k in range(1, REACH + 1):
-            below, above = source[start - k * stride :], source[start + k * stride :]
-            cost = np.uint8(k * k)
-            for i in range(count):
-                best[i] = min(best[i], np.uint8(min(below[i], above[i]) + cost))
+            nearer = min(source[i - np.uint64(k) * step], source[i + np.uint64(k) * step])
+            best = min(best, np.uint8(nearer + np.uint8(k * k)))
+        target[i] = best
 
 
 @kernel

@@ -7,14 +7,15 @@ from numba import prange
 
 from trace_core.arrays import Array
 from trace_core.camera import Frame
-from trace_core.grid import Box, Grid
+from trace_core.grid import Grid
 from trace_core.jit import kernel, lean_inlined, parallel_kernel
-from trace_core.poses import invert, transform
 from trace_core.space import FREE, OCCUPIED, UNKNOWN
 
 EVIDENCE, FADING, MAX_LOG_ODDS = 2.8, 0.1, 4.5
 #: Within this many cells of the camera, depth noise of 1% stays under half a cell.
 _TRUSTED_CELLS = 40
+
+_Band = tuple[int, int, int]  # an image's first and one past the last row, and its width
 
 
 class Sight(NamedTuple):
@@ -31,22 +32,46 @@ class Sight(NamedTuple):
 
 def sight_of(frame: Frame, grid: Grid, reach: float) -> Sight:
     camera = frame.camera
-    lens, centres = np.eye(4), np.diag([*grid.cell, 1.0])
-    lens[:3, :3] = camera.matrix()
-    lens[:2, 2] += 0.5
-    centres[:3, 3] = grid.origin + grid.cell / 2
-    to_image = lens @ invert(frame.pose) @ centres
-    back = np.linalg.inv(to_image)
-    w, h = camera.width, camera.height
-    corners = reach * np.array([[0, 0, 0], [0, 0, 1], [w, 0, 1], [0, h, 1], [w, h, 1]])
-    bounds = Box.around(transform(back, corners), 1.0)
-    window = np.clip([bounds.lower[:2], bounds.upper[:2]], 0, np.array(grid.shape[:2]) - 1)
-    eye = back[:3, 3].copy()
-    back[:3, 2] += 0.5 * (back[:3, 0] + back[:3, 1])
-    back[:3, 3] += 0.5
-    matrices = to_image[:3].astype(np.float32), back[:3].astype(np.float32)
+    pose = np.ascontiguousarray(frame.pose, np.float64)
+    eye = (pose[:3, 3] - grid.origin) / grid.cell - 0.5
+    to_image, to_cells = _matrices(pose, camera.intrinsics, eye, grid.cell)
+    window = _window(to_cells, (camera.width, camera.height), float(reach), grid.shape)
     focal = float(max(camera.fx, camera.fy))
-    return Sight(*matrices, eye, grid.cell, window.astype(np.int64), float(reach), focal)
+    return Sight(to_image, to_cells, eye, grid.cell, window, float(reach), focal)
+
+
+@kernel
+def _matrices(
+    pose: Array, intrinsics: tuple[float, float, float, float], eye: Array, cell: Array
+) -> tuple[Array, Array]:
+    fx, fy, cx, cy = intrinsics
+    to_image, to_cells = np.zeros((3, 4)), np.empty((3, 4), np.float32)
+    for axis in range(3):
+        x, y, z = pose[axis, 0], pose[axis, 1], pose[axis, 2]
+        for row, rate in enumerate((fx * x + (cx + 0.5) * z, fy * y + (cy + 0.5) * z, z)):
+            to_image[row, axis] = rate * cell[axis]
+            to_image[row, 3] -= rate * cell[axis] * eye[axis]
+        for column, rate in enumerate((x / fx, y / fy, z - x * cx / fx - y * cy / fy)):
+            to_cells[axis, column] = rate / cell[axis]
+        to_cells[axis, 3] = eye[axis] + 0.5
+    return to_image.astype(np.float32), to_cells
+
+
+@kernel
+def _window(
+    to_cells: Array, size: tuple[int, int], reach: float, shape: tuple[int, int, int]
+) -> Array:
+    window = np.empty((2, 2), np.int64)
+    for axis in range(2):
+        per_column, per_row, first, eye = to_cells[axis]
+        low = high = np.float64(eye)
+        for column in (-0.5, size[0] - 0.5):
+            for row in (-0.5, size[1] - 0.5):
+                corner = eye + reach * (first + per_column * column + per_row * row)
+                low, high = min(low, corner), max(high, corner)
+        for end, bound in enumerate((low - 1.5, high + 0.5)):
+            window[end, axis] = min(max(bound, 0), shape[axis] - 1)
+    return window
 
 
 @kernel
@@ -67,14 +92,26 @@ def _hit_cells(to_cells: Array, depth: Array, row: int, shape: tuple[int, int, i
     return cells
 
 
+@kernel
+def _news(hits: Array, flattened: Array, known: int) -> Array:
+    """The columns whose `hits` fall in a cell that does not hold `known` yet. Most do."""
+    columns, count = np.empty(len(hits), np.uint32), np.uint64(0)
+    for column in range(len(hits)):
+        cell = hits[column]
+        columns[count] = column
+        count += np.uint64((cell >= 0) & (flattened[np.uint32(max(cell, 0))] != known))
+    return columns[:count]
+
+
 @parallel_kernel
-def mark_hits(to_cells: Array, depth: Array, marks: Array, value: int) -> None:
-    """Set the (X, Y, Z) uint8 `marks` of the cells that hold a measured point."""
+def mark_hits(to_cells: Array, depth: Array, marks: Array) -> None:
+    """Set to 1 the (X, Y, Z) uint8 `marks` of the cells that hold a measured point."""
     flattened = marks.reshape(-1)
     for row in prange(len(depth)):
         for cell in _hit_cells(to_cells, depth[row], np.int64(row), marks.shape):
-            if cell >= 0:
-                flattened[cell] = value
+            # Threads that only read a mark do not take its cache line from each other.
+            if cell >= 0 and not flattened[np.uint32(cell)]:
+                flattened[np.uint32(cell)] = 1
 
 
 @lean_inlined
@@ -90,17 +127,17 @@ def _column(sight: Sight, i: int, j: int) -> tuple[float, float, float]:
 
 @lean_inlined
 def _span(
-    sight: Sight, base: tuple[float, float, float], depth: Array, count: int
+    sight: Sight, base: tuple[float, float, float], band: _Band, count: int
 ) -> tuple[int, int]:
-    """The range of a column's cells whose centres lie in the frustum."""
-    (u, v, z), (height, width) = base, depth.shape
+    """The range of a column's cells whose centres lie in the frustum of a band of the image."""
+    (u, v, z), (top, bottom, width) = base, band
     du, dv, dz = np.float64(sight.to_image[0, 2]), sight.to_image[1, 2], sight.to_image[2, 2]
     low, high = 0.0, count - 1.0
     for value, rate in (
         (np.float64(u), du),
-        (np.float64(v), np.float64(dv)),
+        (v - top * z, dv - top * dz),
         (width * z - u, width * dz - du),
-        (height * z - v, height * dz - dv),
+        (bottom * z - v, bottom * dz - dv),
         (sight.reach - z, np.float64(-dz)),
     ):
         if rate > 1e-9:
@@ -141,10 +178,10 @@ def _wholly_passed(sight: Sight, depth: Array, u: float, v: float, z: float) -> 
 
 
 @kernel
-def _clear_slice(sight: Sight, depth: Array, cells: Array, i: int) -> None:
+def _clear_slice(sight: Sight, depth: Array, band: _Band, cells: Array, i: int) -> None:
     for j in range(sight.window[0, 1], sight.window[1, 1] + 1):
         base = _column(sight, i, j)
-        start, stop = _span(sight, base, depth, cells.shape[2])
+        start, stop = _span(sight, base, band, cells.shape[2])
         for k in range(start, stop):
             if cells[i, j, k] != FREE:
                 u, v, z = _project(sight, base, k)
@@ -156,26 +193,29 @@ def _clear_slice(sight: Sight, depth: Array, cells: Array, i: int) -> None:
 
 @parallel_kernel
 def _clear(sight: Sight, depth: Array, cells: Array, threads: int) -> None:
+    """Each thread keeps to the rows of the image that it has in the other passes."""
+    height, width = depth.shape
     for thread in prange(threads):
-        for i in range(sight.window[0, 0] + np.int64(thread), sight.window[1, 0] + 1, threads):
-            _clear_slice(sight, depth, cells, i)
+        top, bottom = height * np.int64(thread) // threads, height * np.int64(thread + 1) // threads
+        band = top, min(bottom + 1, height), width  # overlapping, or rounding could lose a cell
+        for i in range(sight.window[0, 0], sight.window[1, 0] + 1):
+            _clear_slice(sight, depth, band, cells, i)
 
 
 @parallel_kernel
 def _occupy(sight: Sight, depth: Array, cells: Array) -> None:
     flattened, trusted = cells.reshape(-1), _TRUSTED_CELLS * sight.cell[0]
-    doubted, counts = np.empty(depth.shape, np.int32), np.zeros(len(depth), np.int64)
+    doubted, counts = np.empty(depth.shape, np.uint32), np.zeros(len(depth), np.int64)
     for row in prange(len(depth)):
         hits = _hit_cells(sight.to_cells, depth[row], np.int64(row), cells.shape)
-        for column, cell in enumerate(hits):
-            if cell < 0 or flattened[cell] == OCCUPIED:
-                continue
+        for column in _news(hits, flattened, OCCUPIED):
+            cell = np.uint32(hits[column])
             if flattened[cell] == UNKNOWN or depth[row, column] < trusted:
                 flattened[cell] = OCCUPIED
             elif depth[row, column] <= sight.reach:
                 doubted[row, counts[row]] = cell
                 counts[row] += 1
-    for row in range(len(depth)):
+    for row in prange(len(depth)):
         for cell in doubted[row, : counts[row]]:
             if flattened[cell] == FREE:
                 flattened[cell] = UNKNOWN
@@ -197,7 +237,7 @@ def update_log_odds(sight: Sight, depth: Array, hit: Array, log_odds: Array, see
     for i in range(sight.window[0, 0], sight.window[1, 0] + 1):
         for j in range(sight.window[0, 1], sight.window[1, 1] + 1):
             base = _column(sight, i, j)
-            start, stop = _span(sight, base, depth, hit.shape[2])
+            start, stop = _span(sight, base, (0, len(depth), depth.shape[1]), hit.shape[2])
             for k in range(hit.shape[2]):
                 if not hit[i, j, k]:
                     if not start <= k < stop:

@@ -52,7 +52,7 @@ class VoxelMap:
         carving.update_cells(sight, depth, self.space.cells, numba.get_num_threads())
         if coarse:
             sight = carving.sight_of(frame, self.grid, reach)
-            carving.mark_hits(sight.to_cells, depth, self._hit, 1)
+            carving.mark_hits(sight.to_cells, depth, self._hit)
             carving.update_log_odds(sight, depth, self._hit, self._log_odds, self._seen)
 
     def classes(self) -> Array:
