@@ -1,10 +1,11 @@
 """How well each surfel has been seen, and its summary by voxel for the planners."""
 
 import numpy as np
+from numba import prange
 
 from trace_core.arrays import Array
 from trace_core.grid import Grid
-from trace_core.jit import kernel
+from trace_core.jit import kernel, parallel_kernel
 from trace_core.snapshot import SurfelSummary
 from trace_mapping import store as rows
 from trace_mapping.raster import layout as at
@@ -16,7 +17,7 @@ _DOUBTFUL_CONFIDENCE, _DOUBTFUL_LOGIT = 0.3, float(np.log(0.7 / 0.3))
 
 
 def credit(store: SurfelStore, index: Array, errors: Array, pose: Array, reach: float) -> None:
-    """Credit one view to the surfels at `index`, given their colour errors in it.
+    """Credit one view to the surfels at distinct indices, given their colour errors in it.
 
     Those that face away gain nothing. Views from `reach` metres or more add no quality.
     """
@@ -39,11 +40,11 @@ def summarise(store: SurfelStore, grid: Grid) -> SurfelSummary:
     return SurfelSummary(number, confidence, normal, error, distance, doubtful, doubtful_normal)
 
 
-@kernel
+@parallel_kernel
 def _credit(
     params: Array, notes: Array, index: Array, errors: Array, eye: Array, reach: float
 ) -> None:
-    for i in range(len(index)):
+    for i in prange(len(index)):
         g, lane = index[i] >> 4, index[i] & 15
         x, y = eye[0] - params[g, 0, lane], eye[1] - params[g, 1, lane]
         z = eye[2] - params[g, 2, lane]

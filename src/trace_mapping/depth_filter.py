@@ -17,6 +17,29 @@ def denoised(depth: Array, radius: int = 0) -> Array:
     return _smoothed(depth, radius, _SMOOTH_TOLERANCE) if radius else depth
 
 
+def within_range(depth: Array, far: float) -> tuple[Array, float]:
+    """(H, W) depth with infinity beyond `far` and 0 where invalid, and how deep it sees."""
+    depth = np.ascontiguousarray(depth, np.float32)
+    usable, deepest = np.empty_like(depth), np.empty(len(depth), np.float32)
+    _limit(depth, np.float32(far), usable, deepest)
+    return usable, min(float(deepest.max()), far)
+
+
+@kernel
+def _limit_row(depth: Array, far: float, usable: Array) -> float:
+    for x in range(len(depth)):
+        metres = depth[x] if depth[x] > 0 else np.float32(0)
+        usable[x] = metres if metres <= far else np.float32(np.inf)
+    # Floats that are not negative have the order of their bits, and those compare faster.
+    return np.int32(usable.view(np.int32).max()).view(np.float32)
+
+
+@parallel_kernel
+def _limit(depth: Array, far: float, usable: Array, deepest: Array) -> None:
+    for y in prange(len(depth)):
+        deepest[y] = _limit_row(depth[y], far, usable[y])
+
+
 @kernel
 def _add_pair(mid: Array, a: Array, b: Array, total: Array, count: Array, tolerance: float) -> None:
     """Count two opposite neighbours where they lie in line with the pixel between them."""

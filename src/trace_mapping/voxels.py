@@ -12,7 +12,7 @@ from trace_core.grid import Box, Grid
 from trace_core.snapshot import UNCERTAIN
 from trace_core.space import FREE, OCCUPIED, UNKNOWN, Space
 from trace_mapping import carving
-from trace_mapping.depth_filter import denoised
+from trace_mapping.depth_filter import denoised, within_range
 from trace_mapping.memory import check_cells
 from trace_mapping.settings import VoxelSettings
 
@@ -39,13 +39,9 @@ class VoxelMap:
         camera = frame.camera
         if frame.depth.shape != (camera.height, camera.width) or not np.isfinite(frame.pose).all():
             raise InputError("a frame needs a finite pose, and depth of its camera's size")
-        depth = np.ascontiguousarray(frame.depth, np.float32)
-        deepest = float(depth.max())
-        if not deepest <= camera.far:
-            depth = np.where(depth > camera.far, np.float32(np.inf), np.fmax(depth, 0))
+        depth, reach = within_range(frame.depth, camera.far)
         if self._settings.denoise:
             depth = denoised(depth)
-        reach = deepest if 0 <= deepest <= camera.far else camera.far
 
         resolved = _WIDEST_PIXEL * self._settings.fine_size * min(camera.fx, camera.fy)
         sight = carving.sight_of(frame, self.space.grid, min(reach, resolved))

@@ -61,7 +61,8 @@ class AdaptiveMethod(Method):
 
     def batch(self) -> list[Keyframe]:
         """One keyframe, drawn by its error and by how little it has been used."""
-        errors, uses = np.array([(each.error, each.uses) for each in self.keyframes]).T
+        errors = np.array([each.error for each in self.keyframes])
+        uses = np.array([each.uses for each in self.keyframes])
         weights = np.sqrt(errors + 1e-9) / (1 + uses) ** 2
         return [self.keyframes[self.rng.choice(len(weights), p=weights / weights.sum())]]
 

@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import prange
 
 from trace_core.arrays import Array
-from trace_core.jit import inlined, kernel
+from trace_core.jit import inlined, kernel, parallel_kernel
 
 #: Columns of a seed, in the camera frame: centre, the vectors that its cell's sides span on the
 #: surface, colour, and the width of one pixel there (m).
 CENTRE, ACROSS, DOWN, COLOR, GRAIN, COLUMNS = 0, 3, 6, 9, 12, 13
 
-_LEVELS = 5
+_LARGEST = 16  # pixels a side
 _FLATNESS = 0.006  # relative depth by which a cell's pixels may leave its plane
 _MIN_COSINE = 0.1  # surfaces seen more obliquely are seeded as if at this angle
 
@@ -106,12 +107,11 @@ def _cell(
 
 
 @kernel
-def tile(t: Tiling, color: Array, inverse: Array, wanted: Array) -> Array:
-    """(N, COLUMNS) seeds for the `wanted` pixels of (H, W, 3) uint8 colour and inverse depth."""
-    seeds, count = np.empty((wanted.sum() + 1, COLUMNS), np.float32), 0
-    largest = 1 << (_LEVELS - 1)
-    height, width = wanted.shape
-    cells = [(x, y, largest) for y in range(0, height, largest) for x in range(0, width, largest)]
+def _tile_strip(
+    t: Tiling, color: Array, inverse: Array, wanted: Array, top: int, seeds: Array
+) -> int:
+    """Write the seeds of one row of the largest cells. Returns their number."""
+    cells, count = [(x, top, _LARGEST) for x in range(0, wanted.shape[1], _LARGEST)], 0
     while cells:
         x, y, size = cells.pop()
         verdict = _cell(t, color, inverse, wanted, x, y, size, seeds[count])
@@ -120,4 +120,24 @@ def tile(t: Tiling, color: Array, inverse: Array, wanted: Array) -> Array:
             half = size // 2
             for corner in range(4):
                 cells.append((x + corner % 2 * half, y + corner // 2 * half, half))
-    return seeds[:count]
+    return count
+
+
+@parallel_kernel
+def _tile_strips(
+    t: Tiling, color: Array, inverse: Array, wanted: Array, starts: Array, seeds: Array
+) -> Array:
+    counts = np.empty(len(starts), np.int64)
+    for i in prange(len(starts)):
+        top = np.int64(i) * _LARGEST
+        counts[i] = _tile_strip(t, color, inverse, wanted, top, seeds[starts[i] :])
+    return counts
+
+
+def tile(t: Tiling, color: Array, inverse: Array, wanted: Array) -> Array:
+    """(N, COLUMNS) seeds for the `wanted` pixels of (H, W, 3) uint8 colour and inverse depth."""
+    strips = np.split(wanted, range(_LARGEST, len(wanted), _LARGEST))
+    *starts, room = np.cumsum([0, *(np.count_nonzero(strip) + 1 for strip in strips)])
+    seeds = np.empty((room, COLUMNS), np.float32)
+    counts = _tile_strips(t, color, inverse, wanted, np.array(starts), seeds)
+    return np.vstack([seeds[start:][:count] for start, count in zip(starts, counts, strict=True)])

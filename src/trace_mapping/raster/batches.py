@@ -47,7 +47,7 @@ def batches_of(lists: Lists, tile: int) -> range:
 
 
 @lean_inlined
-def _entries_of(lists: Lists, tile: int, batch: int) -> tuple[int, int]:
+def entries_of(lists: Lists, tile: int, batch: int) -> tuple[int, int]:
     """A batch's first entry, and how many it has."""
     first = lists.first_entry[tile]
     start = first + (batch - tile - first // at.BATCH) * at.BATCH
@@ -62,7 +62,7 @@ def _slot(lists: Lists, entry: int) -> int:
 @lean
 def gather(view: View, lists: Lists, tile: int, batch: int, desk: Desk) -> int:
     """Bring a batch's splats to the desk. Returns their number."""
-    (x, y), (start, count) = corner_of(view, tile), _entries_of(lists, tile, batch)
+    (x, y), (start, count) = corner_of(view, tile), entries_of(lists, tile, batch)
     corner = load(_AT_U, 0) * x + load(_AT_V, 0) * y
     for i in range(count):
         store(desk.splats, i, load(lists.splats, lists.owners[_slot(lists, start + i)]) - corner)
@@ -133,13 +133,13 @@ def open_batch(view: View, lists: Lists, tape: Tape, tile: int, batch: int, desk
     """Prepare the desk for a pass over a batch's runs, with sums of zero."""
     if tape.runs[batch, 0] < tape.runs[batch, at.BLOCKS]:
         gather(view, lists, tile, batch, desk)
-    for i in range(_entries_of(lists, tile, batch)[1]):
+    for i in range(entries_of(lists, tile, batch)[1]):
         store(desk.sums, i, 0.0)
 
 
 @lean
 def close_batch(lists: Lists, tile: int, batch: int, desk: Desk) -> None:
     """Write the batch's sums to their slots."""
-    start, count = _entries_of(lists, tile, batch)
+    start, count = entries_of(lists, tile, batch)
     for i in range(count):
         store(lists.sums, _slot(lists, start + i), load(desk.sums, i))

@@ -138,13 +138,11 @@ class CpuRasteriser:
     def sighting(self, keyframe: Keyframe) -> Sighting:
         """What each surfel contributed to the `look` at this keyframe just before."""
         view, lists, tape = self._drawn
-        errors = self._image[at.IMAGE_TRUST].copy()
+        errors = np.empty_like(self._image[0])
         tallies.color_errors(self._image, keyframe.color, keyframe.depth, keyframe.gain, errors)
-        merged = np.zeros((3, len(lists.splats)), np.float32)
-        tallies.weigh(view, lists, tape, errors, merged, new_counters(), self._desks)
-        seen = np.flatnonzero(merged[0] > 0)
-        peak, weight, error = (row[seen] for row in merged)
-        u, v, depth = (lists.splats[:, column][seen] for column in (at.U, at.V, at.DEPTH))
+        merged = tallies.weigh(view, lists, tape, errors, new_counters(), self._desks)
+        seen = np.flatnonzero(merged[tallies.PEAK] > 0)
+        peak, weight, error, u, v, depth = merged.take(seen, axis=1)
         return Sighting(
             _surfel_index(lists, seen), peak, error / weight, np.column_stack([u, v]), depth
         )
@@ -284,7 +282,7 @@ def _new_image(camera: Camera) -> Array:
 
 
 def _surfel_index(lists: Lists, splats: Array) -> Array:
-    return lists.groups[splats // LANES].astype(np.int64) * LANES + splats % LANES
+    return (lists.groups[:, None] * np.int64(LANES) + np.arange(LANES)).take(splats)
 
 
 def _rendering(image: Array, camera: Camera) -> Rendering:

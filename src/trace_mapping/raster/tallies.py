@@ -13,7 +13,9 @@ from trace_mapping.raster.batches import (
     batches_of,
     close_batch,
     desk_of,
+    entries_of,
     open_batch,
+    prefetch_tape,
     run_of,
 )
 from trace_mapping.raster.blending import (
@@ -38,6 +40,9 @@ from trace_mapping.raster.simd import (
     where,
 )
 from trace_mapping.raster.update import gather_sums
+
+#: A splat's greatest weight, total weight and weighted error; its column, row and depth.
+PEAK, WEIGHT, ERROR, CENTRE = range(4)
 
 
 @lean_inlined
@@ -64,14 +69,24 @@ def color_errors(image: Array, color: Array, depth: Array, gain: Array, errors: 
 
 
 @lean_inlined
-def _weigh_block(tape: Tape, batch: int, block: int, desk: Desk) -> None:
-    error = load(desk.pixels, (block, at.REST))
-    for pair in run_of(tape, batch, block):
-        counted = where(error >= 0.0, load(tape.weights, pair), 0.0)
-        sums = desk.sums[tape.members[pair]]
-        sums[0] = max(sums[0], greatest(counted))
-        sums[1] += total(counted)
-        sums[2] += total(counted * error)
+def _weigh_batch(lists: Lists, tape: Tape, tile: int, batch: int, desk: Desk) -> None:
+    """Lanes are kept apart until the end, in three of the desk's arrays with a row to a splat."""
+    peaks, weights, errors = desk.splats, desk.sums, desk.shares
+    count = entries_of(lists, tile, batch)[1]
+    for i in range(count):
+        for rows in peaks, weights, errors:
+            store(rows, i, 0.0)
+    for block in range(at.BLOCKS):
+        error = load(desk.pixels, (block, at.REST))
+        for pair in run_of(tape, batch, block):
+            prefetch_tape(tape, pair)
+            i, counted = tape.members[pair], where(error >= 0.0, load(tape.weights, pair), 0.0)
+            store(peaks, i, maximum(load(peaks, i), counted))
+            store(weights, i, load(weights, i) + counted)
+            store(errors, i, load(errors, i) + counted * error)
+    for i in range(count):
+        sums = greatest(load(peaks, i)), total(load(weights, i)), total(load(errors, i))
+        desk.sums[i, PEAK], desk.sums[i, WEIGHT], desk.sums[i, ERROR] = sums
 
 
 @lean_inlined
@@ -110,12 +125,12 @@ def _tally_tiles(
             return
         _start_tile(view, plane, tile, desk.pixels)
         for batch in batches_of(lists, tile):
-            open_batch(view, lists, tape, tile, batch, desk)
-            for block in range(at.BLOCKS):
-                if moments:
+            if moments:
+                open_batch(view, lists, tape, tile, batch, desk)
+                for block in range(at.BLOCKS):
                     _moments_of_block(tape, batch, block, desk)
-                else:
-                    _weigh_block(tape, batch, block, desk)
+            else:
+                _weigh_batch(lists, tape, tile, batch, desk)
             close_batch(lists, tile, batch, desk)
 
 
@@ -127,24 +142,34 @@ def _tally(
         _tally_tiles(view, lists, tape, plane, moments, jobs, desks, thread)
 
 
-@shared_kernel
-def _merge_weights(lists: Lists, merged: Array) -> None:
-    for slot in range(lists.first_slot[len(lists.groups)]):
+@lean
+def _merge_group(lists: Lists, g: int, merged: Array) -> None:
+    for splat in range(g * LANES, (g + 1) * LANES):
+        merged[PEAK, splat] = merged[WEIGHT, splat] = merged[ERROR, splat] = 0
+        for i, field in enumerate((at.U, at.V, at.DEPTH)):
+            merged[CENTRE + i, splat] = lists.splats[splat, field]
+    for slot in range(lists.first_slot[g], lists.first_slot[g + 1]):
         splat = lists.owners[slot]
-        merged[0, splat] = max(merged[0, splat], lists.sums[slot, 0])
-        merged[1, splat] += lists.sums[slot, 1]
-        merged[2, splat] += lists.sums[slot, 2]
+        merged[PEAK, splat] = max(merged[PEAK, splat], lists.sums[slot, PEAK])
+        merged[WEIGHT, splat] += lists.sums[slot, WEIGHT]
+        merged[ERROR, splat] += lists.sums[slot, ERROR]
 
 
-def weigh(
-    view: View, lists: Lists, tape: Tape, errors: Array, merged: Array, jobs: Array, desks: Desk
-) -> None:
-    """Each splat's greatest weight, total weight and weighted error, into zeroed (3, splats).
+@shared_parallel_kernel
+def _merge(lists: Lists, merged: Array) -> None:
+    for g in prange(len(lists.groups)):
+        _merge_group(lists, np.int64(g), merged)
+
+
+def weigh(view: View, lists: Lists, tape: Tape, errors: Array, jobs: Array, desks: Desk) -> Array:
+    """(CENTRE + 3, splats) each splat's part in the view, by the rows above.
 
     `errors` is a padded plane; its negative pixels do not count.
     """
     _tally(view, lists, tape, errors, False, jobs, desks)
-    _merge_weights(lists, merged)
+    merged = np.empty((CENTRE + 3, len(lists.splats)), np.float32)
+    _merge(lists, merged)
+    return merged
 
 
 def fisher_moments(
