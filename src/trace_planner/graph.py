@@ -27,11 +27,11 @@ class Routes(NamedTuple):
 
         `costs` broadcasts to (N, E) and is positive. A negative neighbour is no edge.
         """
-        count = len(neighbours)
-        present = neighbours >= 0
-        starts = np.concatenate([[0], np.cumsum(present.sum(1))])
-        edges = np.broadcast_to(costs, neighbours.shape)[present]
-        graph = csr_matrix((edges, neighbours[present], starts), (count, count))
+        count, width = neighbours.shape
+        # A missing edge becomes a loop, which no path takes: that is quicker than dropping it.
+        ends = np.where(neighbours >= 0, neighbours, np.arange(count, dtype=np.int32)[:, None])
+        edges = np.broadcast_to(costs, neighbours.shape).ravel()
+        graph = csr_matrix((edges, ends.ravel(), np.arange(count + 1) * width), (count, count))
         return cls(*csgraph.dijkstra(graph, indices=source, return_predecessors=True))
 
     def path(self, node: int) -> Array:
@@ -51,8 +51,8 @@ def grid_neighbours(passable: Array, steps: Array) -> tuple[Array, Array]:
     """
     reach = int(np.abs(steps).max())
     padded = np.pad(passable, reach)
-    flat = np.flatnonzero(padded)
+    flat = np.flatnonzero(padded).astype(np.int32)
     numbers = np.full(padded.size, -1, np.int32)
     numbers[flat] = np.arange(len(flat))
     offsets: Array = steps @ padded.strides
-    return np.argwhere(passable), numbers[flat[:, None] + offsets]
+    return np.argwhere(passable), numbers.take(flat[:, None] + offsets.astype(np.int32))

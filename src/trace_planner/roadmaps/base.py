@@ -71,11 +71,13 @@ class Roadmap(ABC):
             seconds[self.seconds_between(states, snag) < _SNAG_SECONDS] *= _SNAG_COST
 
         away = self.seconds_between(states, state)
-        near = np.argsort(away, kind="stable")[:_ENTRANCES]
+        near = _smallest(away, _ENTRANCES)
         ways = state + np.linspace(0, 1, 7)[:, None] * self.offsets(states[near], state)[:, None]
         near = near[passes(margins(self.robot, field, ways)).all(1)][: neighbours.shape[1]]
         spare = (0, neighbours.shape[1] - len(near))
-        neighbours = np.vstack([neighbours, np.pad(near, spare, constant_values=-1)])
+        neighbours = np.vstack(
+            [neighbours, np.pad(near, spare, constant_values=-1)], dtype=np.int32
+        )
         seconds = np.vstack([seconds, np.pad(away[near] + 1e-6, spare)])
         routes = Routes.search(neighbours, seconds, len(states))
         return Reach(np.vstack([states, state]), routes, self.robot.periodic)
@@ -92,7 +94,8 @@ class Roadmap(ABC):
 
     def seconds_between(self, states: Array, origin: Array) -> Array:
         """(...) rough travel times from `origin` to (..., D) states, if nothing is in the way."""
-        return np.sqrt(self.offsets(states, origin) ** 2 @ self.pace**2)
+        # A matrix product would wake the BLAS threads, which then spin beside the optimiser's.
+        return np.sqrt(np.einsum("...i,i", self.offsets(states, origin) ** 2, self.pace**2))
 
     def state(self) -> State:
         return {"snags": self._snags}
@@ -113,3 +116,10 @@ def passes(along: Array) -> Array:
     A robot that is too close to something may move, so long as it gets no closer.
     """
     return along[..., 1:] >= np.minimum(np.maximum.accumulate(along, -1)[..., :-1] - 1e-3, 2e-3)
+
+
+def _smallest(values: Array, count: int) -> Array:
+    """The indices of the `count` smallest of (N,) values in order, without sorting them all."""
+    bound = np.partition(values, count)[count] if count < len(values) else np.inf
+    chosen = np.flatnonzero(values <= bound)
+    return chosen[np.argsort(values[chosen], kind="stable")[:count]]
