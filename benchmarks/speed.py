@@ -2,7 +2,8 @@
 
 python benchmarks/speed.py [--scene FILE] [--kernels-only]
 
-For AVX2 alone, set NUMBA_CPU_NAME=x86-64-v3 and NUMBA_CPU_FEATURES= (empty).
+For AVX2 alone, set NUMBA_CPU_NAME=x86-64-v3, NUMBA_CPU_FEATURES= (empty) and
+ATEN_CPU_CAPABILITY=avx2.
 """
 
 import argparse
@@ -31,6 +32,7 @@ from trace_mission.config import load_settings
 from trace_mission.loop import Loop
 from trace_mission.mapper import take_snapshot
 from trace_mission.robots import make_robot
+from trace_mission.runtime import set_threads
 from trace_mission.scoring import opened_world
 from trace_mission.simulation import Simulation
 from trace_planner.registry import make_planner
@@ -134,6 +136,15 @@ def explored(scene: str, changes: dict[str, object]) -> tuple[Simulation, float]
     return simulation, spent[0]
 
 
+def mapping_time(threads: int) -> float:
+    """Seconds of all mapping per training view, in the first 40 s of a mission."""
+    before = numba.get_num_threads()
+    set_threads(threads)
+    simulation, seconds = explored("room", {"mission.budget": 40})
+    set_threads(before)
+    return seconds / simulation.surfels.training_views
+
+
 def _repeated(snapshot: MapSnapshot) -> MapSnapshot:
     """The same map, side by side with copies of itself."""
 
@@ -200,9 +211,8 @@ def main() -> None:
     if not args.kernels_only:
         for name, (small, large) in plan_times().items():
             print(f"| {name} | {small / cast:.2f} | {large / small:.2f} | |")
-        simulation, seconds = explored("room", {"mission.budget": 40})
-        per_view = seconds / simulation.surfels.training_views
-        print(f"| all mapping in a mission, per training view | {per_view / cast:.3f} | | |")
+        per_view, name = mapping_time(threads), "all mapping in a mission, per training view"
+        print(f"| {name} | {per_view / cast:.3f} | | {mapping_time(1) / per_view:.2f} |")
         print(f"| simulated frame | {frame_casts(args.scene, jobs['cast']):.3f} | | |")
     rate, peak = pairs / times["render"], peak_rate(threads)
     print(f"\nA render blends {rate / 1e9:.2f} billion pixel-surfel pairs a second.")

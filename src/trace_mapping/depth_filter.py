@@ -26,7 +26,7 @@ def within_range(depth: Array, far: float) -> tuple[Array, float]:
 
 
 @kernel
-def _limit_row(depth: Array, far: float, usable: Array) -> float:
+def _limit_row(depth: Array, far: float, usable: Array) -> np.float32:
     for x in range(len(depth)):
         metres = depth[x] if depth[x] > 0 else np.float32(0)
         usable[x] = metres if metres <= far else np.float32(np.inf)

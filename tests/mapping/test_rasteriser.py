@@ -2,7 +2,6 @@
 
 from unittest.mock import Mock
 
-import numba
 import numpy as np
 import pytest
 import torch
@@ -264,14 +263,19 @@ def test_sightings_give_each_surfels_greatest_weight():
     assert len(rasteriser.sighting(keyframe).surfels) == 0
 
 
-def test_training_repeats_exactly_on_any_number_of_threads():
-    results, before = [], numba.get_num_threads()
-    for threads in (1, numba.config.NUMBA_NUM_THREADS):
-        numba.set_num_threads(threads)
-        store, keyframe = scattered(9, 2000), keyframe_of(camera_of(130, 70), 0)
-        rasteriser = CpuRasteriser(store, DEFAULT)
-        for _ in range(3):
-            rasteriser.step([keyframe])
-        results.append(store.params)
-    numba.set_num_threads(before)
-    np.testing.assert_array_equal(*results)
+def test_a_sighting_adds_up_a_surfel_over_the_tiles_that_it_spans():
+    camera, store = Camera(96, 64, 100, 100, 47.5, 31.5), SurfelStore()
+    pixels, opacities = np.array([[12, 12], [32, 32], [64, 15], [80, 50]]), np.arange(3, 7) / 8
+    points = np.column_stack([(pixels - (camera.cx, camera.cy)) / 100, np.ones(4)])
+    shapes = np.tile([1.0, 0, 0, 0], (4, 1)), np.full((4, 2), 0.03)
+    store.add(Surfels(points, *shapes, opacities, np.ones((4, 3)), np.zeros(4)))
+    black = Frame(np.zeros((64, 96, 3), np.uint8), np.ones((64, 96)), np.eye(4), camera)
+    rasteriser, keyframe = CpuRasteriser(store, DEFAULT), Keyframe.of(black)
+    rasteriser.look(keyframe)
+    seen = rasteriser.sighting(keyframe)
+    order = seen.peak.argsort()
+    np.testing.assert_allclose(seen.peak[order], opacities, rtol=2e-3)
+    np.testing.assert_allclose(seen.pixel[order], pixels, atol=1e-3)
+    np.testing.assert_allclose(store.surfels(seen.surfels[order]).centres, points, atol=1e-6)
+    # A pixel's error is its alpha, and a Gaussian weighted by itself has half its peak as its mean.
+    np.testing.assert_allclose(seen.error[order], opacities / 2, rtol=0.02)

@@ -10,6 +10,7 @@ from trace_core import poses
 from trace_core.grid import Box
 from trace_core.space import FREE, OCCUPIED, UNKNOWN
 from trace_planner.fields import tensor
+from trace_planner.graph import Routes
 from trace_planner.motion import motion_of
 from trace_planner.optimiser import Rollout
 from trace_planner.roadmaps.base import passes
@@ -207,3 +208,9 @@ def test_a_lattice_measured_piece_by_piece_equals_one_measured_whole():
 
 def test_a_robot_inside_its_clearance_may_leave_but_not_return():
     assert passes(np.array([-0.05, -0.03, -0.04, 0.1, 0.01, -0.01])).tolist() == [1, 0, 1, 1, 0]
+
+
+def test_routes_take_no_missing_edge():
+    neighbours = np.array([[1, 2], [2, -1], [-1, -1], [0, -1]])
+    routes = Routes.search(neighbours, np.array([[1.0, 5.0], [2.0, 0.0], [0.1, 0.1], [1, 1]]), 0)
+    assert routes.cost.tolist() == [0, 1, 3, np.inf] and routes.path(2).tolist() == [0, 1, 2]
