@@ -126,7 +126,7 @@ class SurfelStore:
 
     def state(self) -> State:
         arrays = {name: array[: self._groups] for name, array in self._arrays.items()}
-        return arrays | {"disorder": np.array(self._disorder)}
+        return arrays | {"disorder": np.array(self._disorder), "bounds": self.bounds}
 
     def restore(self, state: State) -> None:
         self._groups, self._disorder = len(state["params"]), int(state["disorder"])
@@ -135,6 +135,8 @@ class SurfelStore:
             array[: self._groups] = state[name]
         self._count = len(self.held())
         self.refit()
+        # Training leaves a sphere's centre where it was, and the spheres order equal depths.
+        self.bounds[:] = state.get("bounds", self.bounds)
 
     def _reserve(self, keep: int) -> None:
         for name, array in self._arrays.items():

@@ -42,8 +42,9 @@ def test_surfels_keep_their_moments_and_notes_through_any_edits(seed):
         if rng.random() < 0.6:
             store.tidy()
         if rng.random() < 0.2:
-            state, store = store.state(), SurfelStore()
-            store.restore(state)
+            saved, store = store, SurfelStore()
+            store.restore(saved.state())
+            np.testing.assert_array_equal(store.bounds, saved.bounds)
 
         index = store.held()
         notes = read(store.notes, index, 0, NOTES)
@@ -55,6 +56,14 @@ def test_surfels_keep_their_moments_and_notes_through_any_edits(seed):
             np.testing.assert_allclose(got, column[numbers], atol=1e-6)
         np.testing.assert_array_equal(store.ranks()[index], np.arange(len(index)))
         assert_bounds_hold(store)
+
+
+def test_a_state_without_bounds_has_them_fitted():
+    saved, store = SurfelStore(), SurfelStore()
+    saved.add(random_surfels(300, 0))
+    store.restore({name: array for name, array in saved.state().items() if name != "bounds"})
+    assert len(store) == 300
+    assert_bounds_hold(store)
 
 
 def test_tidying_closes_gaps_and_groups_neighbours():
