@@ -10,6 +10,7 @@ from trace_core.camera import Frame
 from trace_core.grid import Grid
 from trace_core.jit import kernel, lean_inlined, parallel_kernel
 from trace_core.space import FREE, OCCUPIED, UNKNOWN
+from trace_mapping.raster.jobs import share_of
 
 EVIDENCE, FADING, MAX_LOG_ODDS = 2.8, 0.1, 4.5
 #: Within this many cells of the camera, depth noise of 1% stays under half a cell.
@@ -94,7 +95,7 @@ def _hit_cells(to_cells: Array, depth: Array, row: int, shape: tuple[int, int, i
 
 @kernel
 def _news(hits: Array, flattened: Array, known: int) -> Array:
-    """The columns whose `hits` fall in a cell that does not hold `known` yet. Most do."""
+    """The columns whose `hits` fall in a cell that does not hold `known` yet: usually few."""
     columns, count = np.empty(len(hits), np.uint32), np.uint64(0)
     for column in range(len(hits)):
         cell = hits[column]
@@ -196,7 +197,7 @@ def _clear(sight: Sight, depth: Array, cells: Array, threads: int) -> None:
     """Each thread keeps to the rows of the image that it has in the other passes."""
     height, width = depth.shape
     for thread in prange(threads):
-        top, bottom = height * np.int64(thread) // threads, height * np.int64(thread + 1) // threads
+        top, bottom = share_of(np.int64(thread), threads, height)
         band = top, min(bottom + 1, height), width  # overlapping, or rounding could lose a cell
         for i in range(sight.window[0, 0], sight.window[1, 0] + 1):
             _clear_slice(sight, depth, band, cells, i)
