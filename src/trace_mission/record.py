@@ -31,7 +31,10 @@ class Growth(NamedTuple):
 
 @dataclass
 class Horizon:
-    """One entry of `history.json`. Time, its split, path and turning are totals so far."""
+    """One entry of `history.json`, whose keys are these fields' names.
+
+    Time, its split, path and turning are totals so far.
+    """
 
     step: Step
     time: float
@@ -92,8 +95,9 @@ class Record:
         return json.loads(json.dumps([asdict(entry) for entry in self.horizons], default=_plain))
 
     def state(self) -> State:
-        track = {name: np.array(getattr(self, name)) for name in ("times", "poses", "states")}
-        return {**track, "horizons": np.frombuffer(json.dumps(self.history()).encode(), np.uint8)}
+        track = {"times": self.times, "poses": self.poses, "states": self.states}
+        arrays = {key: np.array(values) for key, values in track.items()}
+        return {**arrays, "horizons": np.frombuffer(json.dumps(self.history()).encode(), np.uint8)}
 
     def restore(self, state: State) -> None:
         self.times = state["times"].tolist()

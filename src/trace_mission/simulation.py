@@ -115,7 +115,11 @@ class Simulation:
             part.restore(unnest(name, state))
 
     def _parts(self) -> dict[str, Any]:
-        return {name: part for name in _PARTS if (part := getattr(self, name)) is not None}
-
-
-_PARTS = "frontend", "voxels", "surfels", "planner", "gate", "odometry"
+        """By their keys in a checkpoint."""
+        parts: dict[str, Any] = {
+            "frontend": self.frontend,
+            "voxels": self.voxels,
+            "surfels": self.surfels,
+        }
+        parts |= {"planner": self.planner, "gate": self.gate, "odometry": self.odometry}
+        return {key: part for key, part in parts.items() if part is not None}

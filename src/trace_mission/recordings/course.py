@@ -22,7 +22,7 @@ _CALIBRATING_KEYFRAMES = 60
 _CONVINCING = 0.8
 #: Poses whose matches are further apart than this, in radians, are adjusted in any case.
 _SHAKY = 0.018
-_LISTS = "indices", "times", "given", "corrections", "keyframes", "thumbnails", "cameras"
+_CORNER_KEYS = "points", "descriptors"  #: in a checkpoint
 
 
 class Course(NamedTuple):
@@ -102,22 +102,34 @@ class Scout:
         return Course(placed, keyframes, verdict, self._registration, mounting, misfit)
 
     def state(self) -> State:
-        state = {name: np.array(getattr(self, name)) for name in _LISTS}
+        state = {key: np.array(values) for key, values in self._lists().items()}
         for number, corners in enumerate(self._corners):
-            state |= nest(f"corners.{number}", corners._asdict())
+            state |= nest(f"corners.{number}", dict(zip(_CORNER_KEYS, corners, strict=True)))
         state |= nest("frontend", self._frontend.state()) | nest("chooser", self._chooser.state())
         return state | {"registration": np.array(self._registration)}
 
     def restore(self, state: State) -> None:
-        for name in _LISTS:
-            setattr(self, name, state[name].tolist() if state[name].ndim < 3 else list(state[name]))
+        for key, values in self._lists().items():
+            values[:] = state[key].tolist() if state[key].ndim < 3 else list(state[key])
         self._corners = [
-            bundle.Corners(**unnest(f"corners.{number}", state))
+            bundle.Corners(*(state[f"corners.{number}.{key}"] for key in _CORNER_KEYS))
             for number in range(len(self.keyframes))
         ]
         self._registration = Registration(*state["registration"].tolist())
         self._frontend.restore(unnest("frontend", state))
         self._chooser.restore(unnest("chooser", state))
+
+    def _lists(self) -> dict[str, list]:
+        """By their keys in a checkpoint."""
+        return {
+            "indices": self.indices,
+            "times": self.times,
+            "given": self.given,
+            "corrections": self.corrections,
+            "keyframes": self.keyframes,
+            "thumbnails": self.thumbnails,
+            "cameras": self.cameras,
+        }
 
     def _keep(self, keyframe: Frame | None) -> None:
         if keyframe:

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -91,14 +92,19 @@ class Replay:
 
     def state(self) -> State:
         state = {"progress": np.array([self._tracked_at, self._passed])}
-        for prefix, name in _PARTS.items():
-            state |= nest(prefix, getattr(self, name).state())
+        for key, part in self._parts().items():
+            state |= nest(key, part.state())
         return state
 
     def restore(self, state: State) -> None:
         self._tracked_at, self._passed = float(state["progress"][0]), int(state["progress"][1])
-        for prefix, name in _PARTS.items():
-            getattr(self, name).restore(unnest(prefix, state))
+        for key, part in self._parts().items():
+            part.restore(unnest(key, state))
+
+    def _parts(self) -> dict[str, Any]:
+        """By their keys in a checkpoint. Clock, record and surfels lie where a mission has them."""
+        shared = {"clock": self.clock, "record": self.record, "stages.surfels": self.surfels}
+        return shared | {"scout": self.scout}
 
     def _track(self) -> Iterator[tuple[float, str]]:
         scout, done = self.scout, max(self.scout.indices, default=-1)
@@ -191,7 +197,3 @@ class Replay:
             "plan", self.clock.seconds, Growth(keyframes, new, len(self.surfels), views)
         )
         return self._share(), f"{self.keyframes} keyframes, {len(self.surfels):,} surfels"
-
-
-#: Checkpoint prefix: attribute. Clock, record and surfels lie where a mission has them.
-_PARTS = {"clock": "clock", "record": "record", "stages.surfels": "surfels", "scout": "scout"}

@@ -148,7 +148,7 @@ class Demand:
         return within * np.isinf(found[..., 1]) * np.maximum(1 - found[..., 2] / doubt, 0)
 
     def state(self) -> State:
-        return {**self._record._asdict(), "failures": self._failures}
+        return {"seen": self._record.seen, "sides": self._record.sides, "failures": self._failures}
 
     def restore(self, state: State) -> None:
         self._record = rays.Record(state["seen"].copy(), state["sides"].copy())

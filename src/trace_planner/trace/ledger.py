@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from trace_core.arrays import Array, State, nest, unnest
+from trace_core.arrays import Array, State, nest
 from trace_core.snapshot import MapSnapshot
 from trace_planner.trace.demand import Demand, Targets
 
 #: A view that should gain this share of a target has looked at it.
 _LOOKED = 0.5
+_TARGET_KEYS = "points", "normals", "kinds", "worth", "useless"  #: in a checkpoint
 
 
 class Ledger:
@@ -41,8 +42,9 @@ class Ledger:
 
     def state(self) -> State:
         own = {"poses": self._poses, "views": self._views, "watched_at": self._watched_at}
-        return own | nest("watched", self._watched._asdict())
+        return own | nest("watched", dict(zip(_TARGET_KEYS, self._watched, strict=True)))
 
     def restore(self, state: State) -> None:
         self._poses, self._views = state["poses"], state["views"]
-        self._watched, self._watched_at = Targets(**unnest("watched", state)), state["watched_at"]
+        self._watched = Targets(*(state[f"watched.{key}"] for key in _TARGET_KEYS))
+        self._watched_at = state["watched_at"]

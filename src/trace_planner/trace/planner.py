@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,6 @@ from trace_planner.trace.survey import Survey
 _SURROUNDINGS = 5.0
 #: What a trajectory that the gate would cut loses, where the best one gains about 1.
 _UNSAFE = 0.1
-_PARTS = "_roadmap", "_demand", "_ledger", "_survey"
 
 
 class TracePlanner:
@@ -70,14 +70,23 @@ class TracePlanner:
 
     def state(self) -> State:
         state = {"horizons": np.array(self._horizons)}
-        for part in _PARTS:
-            state |= nest(part[1:], getattr(self, part).state())
+        for key, part in self._parts().items():
+            state |= nest(key, part.state())
         return state
 
     def restore(self, state: State) -> None:
         self._horizons = int(state["horizons"])
-        for part in _PARTS:
-            getattr(self, part).restore(unnest(part[1:], state))
+        for key, part in self._parts().items():
+            part.restore(unnest(key, state))
+
+    def _parts(self) -> dict[str, Any]:
+        """By their keys in a checkpoint."""
+        return {
+            "roadmap": self._roadmap,
+            "demand": self._demand,
+            "ledger": self._ledger,
+            "survey": self._survey,
+        }
 
     def _choose(self, field: DistanceField, plans: list[Plan], routes: list[Route]) -> Plan | None:
         """The safe part of the cheapest plan that gets anywhere, or else of its bare route.
