@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 
-from trace_mission.checkpoint import Checkpoint
+from trace_io.checkpoint import Checkpoint
 
 MAX_LOST_SECONDS = 30.0
 MAX_PSNR_DIFFERENCE = 0.2

@@ -9,9 +9,9 @@ import resource
 
 from tsdf import Tsdf
 
+from trace_eval.scores.images import score_views
+from trace_eval.scores.views import Views
 from trace_mission.config import load_settings, parse_assignments
-from trace_mission.evaluation.images import score_views
-from trace_mission.evaluation.views import Views
 from trace_mission.mission import run_mission
 
 

@@ -18,11 +18,11 @@ import numpy as np
 import yaml
 from tsdf import Tsdf
 
+from trace_eval.scores.images import score_views
+from trace_io.recordings.reader import open_recording
 from trace_mission import load_settings, run_mission
-from trace_mission.evaluation.images import score_views
 from trace_mission.recordings.holdout import ChosenFrames
 from trace_mission.recordings.mapping import map_recording
-from trace_mission.recordings.reader import open_recording
 from trace_mission.recordings.replay import is_held_out
 from trace_mission.rendering import load_map
 

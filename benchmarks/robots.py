@@ -16,14 +16,14 @@ from pathlib import Path
 
 import numpy as np
 
-from trace_core.robots.fr3 import LOWER, UPPER
 from trace_core.trajectory import Trajectory
+from trace_eval.scores.motion import score_motion
 from trace_mission import load_settings, run_mission
-from trace_mission.evaluation.motion import score_motion
 from trace_mission.robots import make_robot
 from trace_mission.scoring import opened_world
-from trace_robots.go2_tracker import VelocityTracker
-from trace_sim_bridge.robots.gait import Gait
+from trace_robots.platforms.fr3.model import LOWER, UPPER
+from trace_robots.platforms.go2.gait import Gait
+from trace_robots.platforms.go2.tracker import VelocityTracker
 
 MIN_COMPLETION = 0.9
 #: Times in states.csv are rounded, so a speed read from them may seem this much over its limit.

@@ -26,13 +26,13 @@ from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import Image
 
-from trace_core.ros import messages
-from trace_core.ros.node import TraceNode, spinning
-from trace_core.ros.states import StateWriter
 from trace_mission.config import load_settings
 from trace_mission.robots import make_robot
 from trace_mission.scoring import opened_world
-from trace_sim_bridge.ros.camera import CameraTopics
+from trace_ros.node import TraceNode, spinning
+from trace_ros.wire import messages
+from trace_ros.wire.camera import CameraTopics
+from trace_ros.wire.states import StateWriter
 
 CLI = [sys.executable, "-m", "trace_mission"]
 SHORT = ["horizons:=2", "evaluation.views:=0", "mission.clock:=modelled", "mission.view_seconds:=1"]
@@ -120,7 +120,7 @@ def ingest(options, folder, observer):
         odometry.send(stamp, pan[index])
         camera.send(stamp, frames[index])
 
-    node = [sys.executable, "-m", "trace_mission.ros.main", "voxel_mapper", "--ros-args"]
+    node = [sys.executable, "-m", "trace_ros.main", "voxel_mapper", "--ros-args"]
     real = ["-p", "mode:=go2", "-p", f'box:="{box}"']
     with running([*node, *real], folder / "ingest.log") as process:
         seconds_until(lambda: int(observer.values.get("frames mapped", 0)) > 30, each=tick)

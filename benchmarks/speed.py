@@ -20,8 +20,8 @@ from yardstick import CAMERA, SIZE, Jobs, best_time, mean_times
 from trace_core.arrays import Array
 from trace_core.camera import Frame
 from trace_core.grid import Box, Grid
+from trace_core.occupancy import Space
 from trace_core.snapshot import MapSnapshot, SurfelSummary
-from trace_core.space import Space
 from trace_mapping.keyframes import Keyframe
 from trace_mapping.raster import simd
 from trace_mapping.raster.rasteriser import CpuRasteriser

@@ -10,7 +10,7 @@ import numpy as np
 from trace_core.arrays import Array, State
 from trace_core.camera import Camera
 from trace_core.grid import Grid
-from trace_core.space import Space
+from trace_core.occupancy import Space
 from trace_core.trajectory import Plan
 
 #: A fourth class for coarse voxels, beside UNKNOWN, FREE and OCCUPIED: seen, but undecided.

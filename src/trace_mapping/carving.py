@@ -9,7 +9,7 @@ from trace_core.arrays import Array
 from trace_core.camera import Frame
 from trace_core.grid import Grid
 from trace_core.jit import kernel, lean_inlined, parallel_kernel
-from trace_core.space import FREE, OCCUPIED, UNKNOWN
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN
 from trace_mapping.raster.jobs import share_of
 
 EVIDENCE, FADING, MAX_LOG_ODDS = 2.8, 0.1, 4.5

@@ -9,8 +9,8 @@ from trace_core.arrays import Array, State
 from trace_core.camera import Frame
 from trace_core.errors import InputError
 from trace_core.grid import Box, Grid
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, Space
 from trace_core.snapshot import UNCERTAIN
-from trace_core.space import FREE, OCCUPIED, UNKNOWN, Space
 from trace_mapping import carving
 from trace_mapping.depth_filter import denoised, within_range
 from trace_mapping.memory import check_cells

@@ -11,8 +11,8 @@ import typer
 from typer import Argument, Option
 
 from trace_core.errors import InputError, TraceError
+from trace_eval.bench.command import bench
 from trace_mission import options
-from trace_mission.bench.command import bench
 from trace_mission.options import say
 from trace_mission.runtime import ensure_kernel_cache, set_threads
 
@@ -196,7 +196,7 @@ def launch(
     threads: options.Threads = None,
 ) -> None:
     """Start a launch file's ROS nodes, where ros2 launch is absent."""
-    from trace_mission.ros.launcher import launch
+    from trace_ros.launching.launcher import launch
 
     given = [*(arguments or []), *([f"config:={config}"] if config else [])]
     raise typer.Exit(launch(name, given, options.overrides({}, assignments)))

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
 from trace_core.errors import InputError
-from trace_core.text import read_text
+from trace_io.text import read_text
 from trace_mission.settings import ALL_PROFILES, Settings
 from trace_planner.baselines.settings import ONE_VIEW
 

@@ -95,7 +95,7 @@ def _processor() -> str:
 
 
 def _kernel_cache() -> str:
-    from trace_core import space
+    from trace_core import occupancy as space
 
     folder = space._spread.stats.cache_path
     filled = any(name.endswith(".nbc") for name in os.listdir(folder))

@@ -9,10 +9,10 @@ import numpy as np
 
 from trace_core.arrays import State, nest, unnest
 from trace_core.errors import InputError
-from trace_core.robots.base import Robot
+from trace_core.robot import Robot
 from trace_core.trajectory import Plan
+from trace_io.checkpoint import Checkpoint
 from trace_mission import rules
-from trace_mission.checkpoint import Checkpoint
 from trace_mission.clock import Clock
 from trace_mission.record import Growth, Motion, Record, Step
 from trace_mission.settings import MissionSettings

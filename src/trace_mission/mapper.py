@@ -10,7 +10,7 @@ from trace_core.arrays import Array
 from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
 from trace_core.grid import Box
-from trace_core.robots.base import Robot
+from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot, Rendering
 from trace_core.trajectory import Plan, Trajectory
 from trace_mapping.memory import check_memory

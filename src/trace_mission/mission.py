@@ -9,7 +9,8 @@ import numpy as np
 
 from trace_core.errors import require
 from trace_core.mesh import Mesh
-from trace_core.robots.base import Robot
+from trace_core.robot import Robot
+from trace_io.mesh_file import write_mesh
 from trace_mapping.memory import check_memory
 from trace_mapping.warm_up import warm_up as warm_up_mapping
 from trace_mission import rules
@@ -118,7 +119,7 @@ class _Ending:
         if self._keep_map:
             self._mesh = folder.save_map(surfels, world.to_user)
             if world.generated:
-                world.scene.mesh().transformed(world.to_user).write(folder.scene)
+                write_mesh(folder.scene, world.scene.mesh().transformed(world.to_user))
         metrics = summary(record, simulation.clock, stop_reason, surfels.backend)
         return metrics | {"scene": simulation.settings.mission.scene}
 

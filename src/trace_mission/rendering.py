@@ -7,9 +7,9 @@ from PIL import Image
 
 from trace_core.camera import Camera
 from trace_core.errors import InputError
-from trace_core.files import atomic
-from trace_core.text import read_poses
-from trace_mapping.splat_file import read_splats
+from trace_io.files import atomic
+from trace_io.splat_file import read_splats
+from trace_io.text import read_poses
 from trace_mapping.surfel_map import SurfelMap
 from trace_mission.run_folder import RunFolder, check_writable
 from trace_mission.settings import Settings

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from trace_core.errors import MissionFault, TraceError
+from trace_eval.report import write_report
 from trace_mission import rules
 from trace_mission.clock import Clock
 from trace_mission.progress import Reporter
 from trace_mission.record import Record
-from trace_mission.report import write_report
 from trace_mission.run_folder import FORMAT, Metrics, RunFolder
 from trace_mission.runtime import interrupts
 

@@ -1,10 +1,10 @@
 """The robot that the settings name."""
 
-from trace_core.robots.base import Robot
-from trace_core.robots.fr3 import Fr3
-from trace_core.robots.free import FreeCamera
-from trace_core.robots.go2 import Go2
+from trace_core.robot import Robot
 from trace_mission.settings import Settings
+from trace_robots.platforms.fr3.model import Fr3
+from trace_robots.platforms.free.model import FreeCamera
+from trace_robots.platforms.go2.model import Go2
 
 
 def make_robot(settings: Settings) -> Robot:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from trace_core.robots.base import Robot
+from trace_core.robot import Robot
 from trace_core.trajectory import Plan, Trajectory
 from trace_mission.record import Horizon, Motion, Record, Step
 from trace_mission.settings import MissionSettings

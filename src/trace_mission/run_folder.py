@@ -16,16 +16,17 @@ import numpy as np
 
 from trace_core.arrays import Array, State
 from trace_core.errors import InputError
-from trace_core.files import atomic
 from trace_core.mesh import Mesh
-from trace_core.robots.base import Robot
-from trace_core.robots.free import FreeCamera
-from trace_core.text import read_text, write_poses
-from trace_mapping.splat_file import write_splats
-from trace_mission.checkpoint import Checkpoint, check_format
+from trace_core.robot import Robot
+from trace_io.checkpoint import Checkpoint, check_format
+from trace_io.files import atomic
+from trace_io.mesh_file import write_mesh
+from trace_io.splat_file import write_splats
+from trace_io.text import read_text, write_poses
 from trace_mission.config import flatten, load_settings, to_yaml
 from trace_mission.record import Record
 from trace_mission.settings import Settings
+from trace_robots.platforms.free.model import FreeCamera
 
 if TYPE_CHECKING:
     from trace_mapping.surfel_map import SurfelMap
@@ -113,7 +114,7 @@ class RunFolder:
                 "the surfels are too sparse" if len(surfel_map) else "no keyframe had valid depth"
             )
             _log.warning("%s is empty: %s.", self.mesh, cause)
-        mesh.transformed(to_user).write(self.mesh)
+        write_mesh(self.mesh, mesh.transformed(to_user))
         return mesh
 
     def save_record(

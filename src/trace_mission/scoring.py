@@ -13,18 +13,18 @@ from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_core.grid import Box, Grid
 from trace_core.mesh import Mesh
-from trace_core.robots.base import Robot
-from trace_core.robots.free import FreeCamera
+from trace_core.robot import Robot
 from trace_core.snapshot import Renderer
-from trace_core.text import read_poses, read_table
-from trace_mapping.splat_file import read_splats
+from trace_eval.scores.scoring import Evaluation, evaluate
+from trace_eval.scores.views import Views
+from trace_io.splat_file import read_splats
+from trace_io.text import read_poses, read_table
 from trace_mapping.surfel_map import SurfelMap
-from trace_mission.evaluation.scoring import Evaluation, evaluate
-from trace_mission.evaluation.views import Views
 from trace_mission.results import conclude
 from trace_mission.robots import make_robot
 from trace_mission.run_folder import Metrics, RunFolder
 from trace_mission.settings import Settings
+from trace_robots.platforms.free.model import FreeCamera
 from trace_sim_bridge.world import World, open_world
 
 #: The floor plan in the report needs no more surface samples than this.

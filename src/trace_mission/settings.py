@@ -5,15 +5,15 @@ from typing import Literal
 from pydantic import Field, field_validator
 
 from trace_core import settings as core
-from trace_core.robots import settings as bodies
-from trace_core.ros import settings as ros_nodes
 from trace_core.settings import Group, Profiles
+from trace_eval.scores import settings as scoring
+from trace_io.recordings import settings as recordings
 from trace_mapping import settings as mapping
 from trace_mapping.sensing import settings as sensing
-from trace_mission.evaluation import settings as scoring
-from trace_mission.recordings import settings as recordings
 from trace_planner import settings as planning
 from trace_robots import settings as motion
+from trace_robots.platforms import settings as bodies
+from trace_ros import settings as ros_nodes
 from trace_sim_bridge import settings as simulator
 
 Point = tuple[float, float, float]

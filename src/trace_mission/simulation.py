@@ -8,7 +8,7 @@ import numpy as np
 
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Frame
-from trace_core.robots.base import Robot
+from trace_core.robot import Robot
 from trace_core.trajectory import Plan
 from trace_mapping.sensing.frontend import Frontend
 from trace_mapping.surfel_map import SurfelMap

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from trace_core.robots.base import Robot
-from trace_core.space import DistanceField
+from trace_core.occupancy import DistanceField
+from trace_core.robot import Robot
 from trace_planner.fields import Distances, tensor
 from trace_planner.motion import Motion
 from trace_planner.optimiser import Rollout, Term

@@ -7,7 +7,7 @@ from torch.nn import functional
 
 from trace_core.arrays import Array
 from trace_core.grid import Grid
-from trace_core.space import DistanceField
+from trace_core.occupancy import DistanceField
 
 
 def tensor(values: Array) -> Tensor:

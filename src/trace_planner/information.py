@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from trace_core.arrays import Array
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN
 from trace_core.snapshot import MapSnapshot
-from trace_core.space import FREE, OCCUPIED, UNKNOWN
 
 _UNEXPLORED, _FRONTIER, _UNBUILT, _UNCONFIDENT = 2.0, 0.5, 2.0, 4.0
 _WELL_BUILT_SURFELS, _WELL_BUILT_CONFIDENCE = 3, 0.9

@@ -13,15 +13,15 @@ from torch import Tensor
 
 from trace_core.arrays import Array
 from trace_core.camera import Camera
-from trace_core.robots.base import Robot
-from trace_core.robots.free import FreeCamera
-from trace_core.robots.go2 import Go2
+from trace_core.robot import Robot
 from trace_core.trajectory import Plan
 from trace_planner.fields import tensor
 from trace_planner.optimiser import Rollout
 from trace_planner.roadmaps.base import Roadmap
 from trace_planner.roadmaps.lattices import FlyingLattice, WalkingLattice
 from trace_planner.roadmaps.sampled import SampledRoadmap
+from trace_robots.platforms.free.model import FreeCamera
+from trace_robots.platforms.go2.model import Go2
 
 MAX_PITCH = 1.2
 #: Units per second that stand in for a coordinate on which the robot spends no time.

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias, TypeVar
 import torch
 from torch import Tensor
 
-from trace_core.robots.base import Robot
+from trace_core.robot import Robot
 
 _T = TypeVar("_T")
 _MOMENTUM, _MEMORY, _EPSILON = 0.9, 0.999, 1e-8

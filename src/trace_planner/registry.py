@@ -15,7 +15,7 @@ from trace_planner.settings import PlannerSettings
 
 if TYPE_CHECKING:
     from trace_core.camera import Camera
-    from trace_core.robots.base import Robot
+    from trace_core.robot import Robot
     from trace_core.snapshot import Planner
 
 ENTRY_POINTS = "trace_recon.planners"

@@ -3,10 +3,10 @@
 import numpy as np
 
 from trace_core.arrays import Array, State, nest, unnest
-from trace_core.robots.base import Robot
-from trace_core.robots.free import FreeCamera
+from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot, Planner
 from trace_core.trajectory import Plan
+from trace_robots.platforms.free.model import FreeCamera
 
 
 class WithStartUp:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from trace_core.grid import Grid
-from trace_core.space import FREE, DistanceField
+from trace_core.occupancy import FREE, DistanceField
 from trace_planner.trace import rays
 
 

@@ -1,4 +1,4 @@
-"""The safety gate, trajectory tracking, and the Go2 and FR3 drivers.
+"""The safety gate, the executor and the platforms.
 
 Private: the public API is the one that `trace_mission` exports.
 """

@@ -11,11 +11,11 @@ import numpy as np
 
 from trace_core.arrays import Array
 from trace_core.errors import InputError, MissionFault
-from trace_core.robots.base import Robot
-from trace_core.space import Space
+from trace_core.occupancy import Space
+from trace_core.robot import Robot
 from trace_core.trajectory import Trajectory
 from trace_robots.gate import Gate, Verdict
-from trace_robots.motion import Motion
+from trace_robots.progress import Motion
 from trace_robots.settings import DriverSettings
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from trace_core.arrays import Array, State
 from trace_core.errors import InputError
-from trace_core.robots.base import Robot
-from trace_core.space import REACH, Space
+from trace_core.occupancy import REACH, Space
+from trace_core.robot import Robot
 from trace_core.trajectory import MAX_STEP_RAD, Plan, Trajectory
 from trace_robots.settings import GateSettings
 from trace_robots.track import Track

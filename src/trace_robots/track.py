@@ -3,7 +3,7 @@
 import numpy as np
 
 from trace_core.arrays import Array
-from trace_core.robots.base import Robot
+from trace_core.robot import Robot
 from trace_core.trajectory import Plan
 
 _LENGTH = 200

@@ -1,4 +1,4 @@
-"""The ray-cast simulator, built-in scenes, simulated robots and Habitat.
+"""The ray-cast simulator, built-in scenes and Habitat.
 
 Private: the public API is the one that `trace_mission` exports.
 """

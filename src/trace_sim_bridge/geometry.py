@@ -12,7 +12,7 @@ import open3d as o3d
 from trace_core.arrays import Array
 from trace_core.grid import Box, Grid
 from trace_core.jit import kernel
-from trace_sim_bridge.model import area_vectors
+from trace_io.scenes.model import area_vectors
 
 
 class Hits(NamedTuple):

@@ -10,8 +10,8 @@ from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.jit import parallel_kernel
 from trace_core.mesh import Mesh
+from trace_io.scenes.model import Part, join
 from trace_sim_bridge.geometry import Geometry
-from trace_sim_bridge.model import Part, join
 from trace_sim_bridge.shading import Palette
 from trace_sim_bridge.zbuffer import ZBuffer
 

@@ -12,8 +12,8 @@ from numba import prange
 
 from trace_core.arrays import Array
 from trace_core.jit import inlined, parallel_kernel
+from trace_io.scenes.model import MIRROR, REPEAT, Part, Texture
 from trace_sim_bridge.geometry import Geometry
-from trace_sim_bridge.model import MIRROR, REPEAT, Part, Texture
 
 _MAX_LEVELS = 16
 # A texel is widened to three 16-bit lanes (red, blue, green), so one product blends all three.

@@ -11,9 +11,9 @@ from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_core.grid import Box
+from trace_io.scenes.model import Part
 from trace_sim_bridge.layouts import furniture, homes
 from trace_sim_bridge.layouts.shapes import bake
-from trace_sim_bridge.model import Part
 
 BUILT_IN = ("room", "flat", "tabletop")
 
@@ -59,7 +59,7 @@ def _generate(name: str, seed: int) -> Source:
 
 def _read(path: Path, up: str | None) -> Source:
     # trimesh takes a second to import, which a built-in scene need not pay.
-    from trace_sim_bridge.files.reading import default_up, read_parts
+    from trace_io.scenes.reading import default_up, read_parts
 
     parts = read_parts(path)
     first = parts[0].vertices[0]

@@ -6,10 +6,10 @@ from scipy import ndimage
 from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_core.grid import Box, Grid
-from trace_core.robots.base import Robot
-from trace_core.robots.free import FreeCamera
-from trace_core.robots.go2 import Go2
-from trace_core.robots.settings import Go2Settings
+from trace_core.robot import Robot
+from trace_robots.platforms.free.model import FreeCamera
+from trace_robots.platforms.go2.model import Go2
+from trace_robots.platforms.settings import Go2Settings
 from trace_sim_bridge.geometry import Geometry
 
 UP, DOWN = np.array([0, 0, 1.0]), np.array([0, 0, -1.0])

@@ -10,14 +10,14 @@ from trace_core.arrays import Array
 from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
 from trace_core.grid import Box
-from trace_core.robots.base import Robot
-from trace_core.robots.fr3 import Fr3
-from trace_core.robots.go2 import Go2
+from trace_core.robot import Robot
+from trace_io.scenes.model import join
+from trace_robots.platforms.fr3.model import Fr3
+from trace_robots.platforms.go2.model import Go2
 from trace_sim_bridge import sensor, sources, starts
 from trace_sim_bridge.geometry import Geometry
 from trace_sim_bridge.habitat.client import Habitat
 from trace_sim_bridge.layouts import cell
-from trace_sim_bridge.model import join
 from trace_sim_bridge.scene import Scene
 from trace_sim_bridge.settings import SimSettings
 

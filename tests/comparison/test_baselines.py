@@ -6,9 +6,8 @@ from planner.planner_maps import ARM, CAMERA, CASES, DOG, FLYER, fill, snapshot_
 
 from trace_core import poses
 from trace_core.errors import InputError
-from trace_core.robots.free import FreeCamera
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN
 from trace_core.snapshot import Rendering
-from trace_core.space import FREE, OCCUPIED, UNKNOWN
 from trace_planner.baselines import catalogue, regions, scores
 from trace_planner.baselines.base import Situation
 from trace_planner.baselines.candidates import candidate_views
@@ -17,6 +16,7 @@ from trace_planner.baselines.settings import NAMES, PROFILES, BaselineSettings
 from trace_planner.baselines.viewpoints.flying import ThroughVoxels
 from trace_planner.baselines.viewpoints.reaching import Reaching
 from trace_robots.gate import Gate
+from trace_robots.platforms.free.model import FreeCamera
 from trace_robots.settings import GateSettings
 
 HERE = CASES["free"][3]

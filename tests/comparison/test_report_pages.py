@@ -11,11 +11,12 @@ from selenium import webdriver
 
 from trace_core import poses
 from trace_core.mesh import Mesh
-from trace_core.text import write_poses
-from trace_mission.bench import protocols
-from trace_mission.bench.outputs import write_outputs
+from trace_eval.bench import protocols
+from trace_eval.bench.outputs import write_outputs
+from trace_eval.report import maps, write_report
+from trace_io.mesh_file import write_mesh
+from trace_io.text import write_poses
 from trace_mission.config import load_settings
-from trace_mission.report import maps, write_report
 
 SCENE = f"{MARKUP}.ply"
 QUIET = "background-networking", "component-update", "sync", "quic", "gpu", "dev-shm-usage"
@@ -64,7 +65,7 @@ def test_a_scored_run(browser, tmp_path):
     settings = load_settings(None, {"mission.scene": SCENE})
     folder = store_run(tmp_path, settings, scene=SCENE, psnr=31.234, completion=0.5)
     mesh = floor(20)
-    mesh.write(folder.mesh)
+    write_mesh(folder.mesh, mesh)
     write_poses(folder.trajectory, np.arange(3), poses.look_at(np.eye(3) + 1, np.zeros(3)))
     images = np.zeros((3, 16, 16, 3), np.uint8)
     seen, unseen = np.split(mesh.vertices, 2)
@@ -86,7 +87,7 @@ def test_a_run_with_nothing_but_its_figures(browser, tmp_path):
     folder = store_run(tmp_path, load_settings(), source=f"/data/{SCENE}", psnr=None)
     folder.history.unlink()
     folder.trajectory.touch()
-    Mesh(*np.zeros((3, 0, 3), np.uint8)).write(folder.mesh)
+    write_mesh(folder.mesh, Mesh(*np.zeros((3, 0, 3), np.uint8)))
     write_report(tmp_path)
     text = shown(browser, folder.report)
     assert SCENE in text and "PSNR" not in text
@@ -104,7 +105,7 @@ def test_a_sweep(browser, tmp_path):
 
 
 def test_a_large_mesh_is_coarsened_but_keeps_its_shape(tmp_path):
-    floor(260).write(tmp_path / "mesh.ply")
+    write_mesh(tmp_path / "mesh.ply", floor(260))
     preview = maps.read_preview(tmp_path / "mesh.ply")
     assert 10_000 < len(preview.vertices) <= 40_000
     assert np.ptp(preview.vertices, axis=0) == pytest.approx((4, 4, 0), abs=0.05)

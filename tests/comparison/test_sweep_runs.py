@@ -15,8 +15,8 @@ import pytest
 import trimesh
 
 from trace_core.errors import InputError, MissionFault
-from trace_mission.bench import sweep
-from trace_mission.bench.command import bench
+from trace_eval.bench import sweep
+from trace_eval.bench.command import bench
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_planner"
 FLAGS = {

@@ -4,9 +4,9 @@ import pytest
 from comparison.stored_runs import store_run
 
 from trace_core.errors import InputError
-from trace_mission.bench import protocols
-from trace_mission.bench.command import bench
-from trace_mission.bench.outputs import write_outputs
+from trace_eval.bench import protocols
+from trace_eval.bench.command import bench
+from trace_eval.bench.outputs import write_outputs
 
 
 def rows(path):

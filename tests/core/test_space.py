@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from trace_core.grid import Box, Grid
-from trace_core.space import FREE, OCCUPIED, REACH, DistanceField, Space
+from trace_core.occupancy import FREE, OCCUPIED, REACH, DistanceField, Space
 
 
 @pytest.mark.parametrize("shape", [(40, 33, 27), (50, 41, 1)])

@@ -8,7 +8,7 @@ from simulator.worlds import FREE, world_of
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from trace_core.camera import Camera, Frame
-from trace_mission.evaluation.images import psnr, score_views, ssim
+from trace_eval.scores.images import psnr, score_views, ssim
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.3])

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from simulator.worlds import FR3, FREE, GO2, ROOM, boxes, world_of
 
-from trace_core.robots.fr3 import READY
-from trace_mission.evaluation.motion import clearances, score_motion
+from trace_eval.scores.motion import clearances, score_motion
+from trace_robots.platforms.fr3.model import READY
 
 LEG = (3, 2, 0), (3.03, 2.03, 0.6)
 SHELF = (4, 0, 0.5), (5, 1, 0.52)

@@ -5,11 +5,11 @@ import pytest
 from simulator.worlds import FR3, FREE, GO2, ROOM, boxes, world_of
 
 from trace_core.mesh import Mesh
-from trace_mission.evaluation.reach import reach_of
-from trace_mission.evaluation.scoring import evaluate
-from trace_mission.evaluation.settings import EvaluationSettings
-from trace_mission.evaluation.surface import score_surface
-from trace_mission.evaluation.views import Views
+from trace_eval.scores.reach import reach_of
+from trace_eval.scores.scoring import evaluate
+from trace_eval.scores.settings import EvaluationSettings
+from trace_eval.scores.surface import score_surface
+from trace_eval.scores.views import Views
 
 QUICK = EvaluationSettings(views=12, samples=4000, lpips=False)
 NOTHING = Mesh(np.empty((0, 3)), np.empty((0, 3), int), np.empty((0, 3), np.uint8))

@@ -8,7 +8,7 @@ from plyfile import PlyData, PlyElement
 from scipy.spatial.transform import Rotation
 
 from trace_core.errors import InputError
-from trace_mapping.splat_file import read_splats, write_splats
+from trace_io.splat_file import read_splats, write_splats
 
 ONE = {"x": 1, "y": 2, "z": 3, "f_dc_0": 0, "f_dc_1": 1, "f_dc_2": -1, "opacity": 0}
 ONE |= {"scale_0": -3, "scale_1": -4, "rot_0": 2, "rot_1": 0, "rot_2": 0, "rot_3": 0}
@@ -49,7 +49,7 @@ def test_the_layout_is_what_a_viewer_reads_by_position(path):
 
 @pytest.mark.parametrize("count", [0, 1, 250])
 def test_a_round_trip_keeps_all_but_confidence(path, count, monkeypatch):
-    monkeypatch.setattr("trace_mapping.splat_file._CHUNK", 100)
+    monkeypatch.setattr("trace_io.splat_file._CHUNK", 100)
     surfels = random_surfels(count)
     write_splats(path, surfels)
     for got, wanted in zip(read_splats(path)[:5], surfels, strict=False):
@@ -161,7 +161,7 @@ import pathlib, resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (4 * 2**30,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (10, 10))
 from trace_core.errors import InputError
-from trace_mapping.splat_file import read_splats
+from trace_io.splat_file import read_splats
 for name in sys.argv[1:]:
     try:
         read_splats(pathlib.Path(name))

@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
 from trace_core.grid import Box
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN
 from trace_core.poses import compose, invert, look_at, transform
 from trace_core.snapshot import UNCERTAIN
-from trace_core.space import FREE, OCCUPIED, UNKNOWN
 from trace_mapping.settings import VoxelSettings
 from trace_mapping.voxels import VoxelMap
 

@@ -16,18 +16,18 @@ def files_with(pattern):
 
 def test_only_the_command_line_and_the_nodes_main_exit():
     exiting = files_with(r"\bsys\.exit\(|\bos\._exit\(|raise (SystemExit|typer\.Exit)")
-    allowed = r"trace_mission/(cli|bench/command|ros/main)\.py"
+    allowed = r"(trace_mission/cli|trace_eval/bench/command|trace_ros/main)\.py"
     assert "trace_mission/cli.py" in exiting
     assert [name for name in exiting if not re.fullmatch(allowed, name)] == []
 
 
 def test_optional_imports_keep_to_the_same_rules_as_plain_ones():
     assert files_with(r'(require\("|import |from )franky') == {
-        "trace_robots/fr3_driver.py",
-        "trace_sim_bridge/robots/fr3.py",
-        "trace_sim_bridge/ros/fr3_process.py",
+        "trace_robots/platforms/fr3/driver.py",
+        "trace_robots/platforms/fr3/simulated.py",
+        "trace_robots/platforms/fr3/process.py",
     }
-    assert all("/ros/" in name for name in files_with(r'require\("rclpy'))
+    assert all(name.startswith("trace_ros/") for name in files_with(r'require\("rclpy'))
 
 
 def test_pip_and_colcon_agree_on_the_version():

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from trace_core.errors import InputError, MissionFault
-from trace_mission import checkpoint
-from trace_mission.checkpoint import Checkpoint
+from trace_io import checkpoint
+from trace_io.checkpoint import Checkpoint
 
 
 def sample(version=0):

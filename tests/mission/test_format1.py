@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from trace_core.text import write_poses
+from trace_io.text import write_poses
 
 
 @pytest.fixture

@@ -9,8 +9,8 @@ import pytest
 
 from trace_core.errors import InputError
 from trace_core.trajectory import Plan
+from trace_io.checkpoint import Checkpoint
 from trace_mission import rules
-from trace_mission.checkpoint import Checkpoint
 from trace_mission.clock import Clock
 from trace_mission.config import load_settings
 from trace_mission.loop import Loop

@@ -15,9 +15,9 @@ from PIL import Image
 
 from trace_core import poses
 from trace_core.errors import MissionFault
-from trace_core.text import read_poses
+from trace_io.checkpoint import Checkpoint
+from trace_io.text import read_poses
 from trace_mission import load_settings, run_mission
-from trace_mission.checkpoint import Checkpoint
 from trace_mission.simulation import Simulation
 
 ROOT = Path(__file__).parents[2]

@@ -8,8 +8,8 @@ import torch
 from planner.planner_maps import ARM, FLYER, READY, two_rooms
 
 from trace_core.grid import Box, Grid
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, DistanceField, Space
 from trace_core.snapshot import UNCERTAIN, MapSnapshot, SurfelSummary
-from trace_core.space import FREE, OCCUPIED, UNKNOWN, DistanceField, Space
 from trace_planner import information
 from trace_planner.costs import Clearance, Limits, Repulsion
 from trace_planner.fields import Distances, Field, tensor

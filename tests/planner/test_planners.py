@@ -18,8 +18,8 @@ from planner.planner_maps import (
 
 from trace_core import poses
 from trace_core.errors import InputError
-from trace_core.robots.base import Placement, Robot
-from trace_core.space import OCCUPIED, UNKNOWN
+from trace_core.occupancy import OCCUPIED, UNKNOWN
+from trace_core.robot import Placement, Robot
 from trace_core.trajectory import MAX_STEP_M, Plan
 from trace_planner import registry
 from trace_planner.motion import MOTIONS, Motion, motion_of

@@ -8,7 +8,7 @@ from planner.planner_maps import CAMERA, DOG, FLYER, fill, snapshot_of, two_room
 
 from trace_core import poses
 from trace_core.grid import Box
-from trace_core.space import FREE, OCCUPIED, UNKNOWN
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN
 from trace_planner.fields import tensor
 from trace_planner.graph import Routes
 from trace_planner.motion import motion_of
@@ -16,7 +16,14 @@ from trace_planner.optimiser import Rollout
 from trace_planner.roadmaps.base import passes
 from trace_planner.settings import TraceSettings
 from trace_planner.trace import rays
-from trace_planner.trace.demand import ASKANCE, COARSE, UNBUILT, UNEXPLORED, Demand, Targets
+from trace_planner.trace.information_model import (
+    ASKANCE,
+    COARSE,
+    UNBUILT,
+    UNEXPLORED,
+    Demand,
+    Targets,
+)
 from trace_planner.trace.terms import Coverage, Geodesic, Roughness
 
 EAST, WEST = (1.0, 0.0, 0.0), (-1.0, 0.0, 0.0)

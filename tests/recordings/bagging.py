@@ -9,8 +9,8 @@ from recordings.footage import units
 from rosbags import rosbag1, rosbag2
 
 from trace_core import poses
-from trace_core.stamps import OPTICAL_IN
-from trace_mission.recordings.topics import typestore
+from trace_io.recordings.topics import typestore
+from trace_io.stamps import OPTICAL_IN
 
 COLOR, INFO = "/camera/color/image_raw", "/camera/color/camera_info"
 DEPTH = "/camera/aligned_depth_to_color/image_raw"

@@ -12,9 +12,9 @@ from scipy.spatial.transform import Rotation
 from trace_core import poses
 from trace_core.camera import Camera, Frame
 from trace_core.settings import CameraSettings
-from trace_mission.recordings.nerfstudio import write_nerfstudio
-from trace_mission.recordings.reader import open_recording
-from trace_mission.recordings.settings import RecordingSettings
+from trace_io.recordings.nerfstudio import write_nerfstudio
+from trace_io.recordings.reader import open_recording
+from trace_io.recordings.settings import RecordingSettings
 
 CAMERA = Camera(96, 72, 80.0, 81.0, 47.0, 36.0)
 ROOM = np.array([[-2.0, -1.7, 0.0], [2.1, 1.8, 2.5]])

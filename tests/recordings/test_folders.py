@@ -10,9 +10,9 @@ from recordings.footage import CAMERA, assert_same, footage, opened, view
 from trace_core import poses
 from trace_core.camera import Camera
 from trace_core.errors import InputError
-from trace_core.stamps import OPTICAL_IN
+from trace_io.recordings.nerfstudio import write_nerfstudio
+from trace_io.stamps import OPTICAL_IN
 from trace_mission.recordings import survey
-from trace_mission.recordings.nerfstudio import write_nerfstudio
 
 FRAMES = footage()
 INTRINSICS = (CAMERA.fx, CAMERA.fy, CAMERA.cx, CAMERA.cy)

@@ -12,8 +12,8 @@ from recordings import footage as saved
 from recordings.bagging import png, write_bag
 from recordings.test_image_messages import rvl
 
-from trace_core import images, text
 from trace_core.errors import InputError
+from trace_io import images, text
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -8,9 +8,9 @@ import pytest
 from recordings.bagging import Messages, png
 from recordings.footage import CAMERA, footage, units
 
-from trace_core import images
 from trace_core.errors import InputError
-from trace_core.lens import Lens
+from trace_io import images
+from trace_io.lens import Lens
 
 FRAME = footage()[0]
 

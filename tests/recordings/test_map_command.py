@@ -6,7 +6,7 @@ import pytest
 from recordings.footage import circuit, drifted, footage, opened, view, write_seven_scenes
 
 from trace_core.errors import InputError
-from trace_core.text import read_poses
+from trace_io.text import read_poses
 from trace_mapping.sensing.registration import estimate_registration
 from trace_mission import load_settings
 from trace_mission.recordings import survey

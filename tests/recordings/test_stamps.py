@@ -3,8 +3,8 @@ import pytest
 from recordings.bagging import Messages
 
 from trace_core import poses
-from trace_core.stamps import OPTICAL_IN, Pairer, PoseTrack
-from trace_core.transform_tree import TransformTree
+from trace_io.stamps import OPTICAL_IN, Pairer, PoseTrack
+from trace_io.transform_tree import TransformTree
 
 
 def yawed(x, angle):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from recordings.footage import circuit
 
-from trace_core import text
 from trace_core.errors import InputError
+from trace_io import text
 
 LINES = "1.5 0.25 -2.0 3.0 0.0 0.6 0.0 0.8\n2.5 1.0 2.0 3.0 0.0 0.0 0.0 1.0\n"
 

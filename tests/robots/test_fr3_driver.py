@@ -15,11 +15,11 @@ from franky_sim.franka_server import BaseCommand
 from robots.rigs import FR3, Clock, cell, fill, through
 
 from trace_core.errors import InputError, MissionFault
-from trace_core.robots.fr3 import READY, UPPER
-from trace_robots.fr3_driver import Fr3Driver
 from trace_robots.gate import Gate
+from trace_robots.platforms.fr3.driver import Fr3Driver
+from trace_robots.platforms.fr3.model import READY, UPPER
+from trace_robots.platforms.fr3.simulated import SimulatedFr3
 from trace_robots.settings import DriverSettings, GateSettings
-from trace_sim_bridge.robots.fr3 import SimulatedFr3
 
 STEP = 0.02
 

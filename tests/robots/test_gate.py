@@ -4,10 +4,10 @@ from robots.rigs import CAMERA, FR3, GO2, HALL, cell, fill, hall, through
 
 from trace_core.errors import InputError, MissionFault
 from trace_core.grid import Box, Grid
-from trace_core.robots.fr3 import READY
-from trace_core.space import OCCUPIED, UNKNOWN, Space
+from trace_core.occupancy import OCCUPIED, UNKNOWN, Space
 from trace_core.trajectory import Trajectory
 from trace_robots.gate import Gate
+from trace_robots.platforms.fr3.model import READY
 from trace_robots.settings import GateSettings
 
 

@@ -7,12 +7,12 @@ from robots.rigs import CAMERA, GO2, HALL, through
 
 from trace_core.camera import Camera, Frame
 from trace_core.grid import Box
-from trace_core.space import FREE, OCCUPIED
+from trace_core.occupancy import FREE, OCCUPIED
+from trace_io.scenes.model import Part
 from trace_mapping.settings import VoxelSettings
 from trace_mapping.voxels import VoxelMap
 from trace_robots.gate import Gate
 from trace_robots.settings import GateSettings
-from trace_sim_bridge.model import Part
 from trace_sim_bridge.scene import Scene
 
 FLOOR = (-9, -9, -0.5), (9, 9, 0)

@@ -14,12 +14,12 @@ from robots.rigs import GO2, Clock, fill, hall, through
 
 from trace_core import poses
 from trace_core.errors import InputError, MissionFault
-from trace_robots import go2_driver
 from trace_robots.gate import Gate
-from trace_robots.go2_driver import Go2Driver
+from trace_robots.platforms.go2 import driver as go2_driver
+from trace_robots.platforms.go2.driver import Go2Driver
+from trace_robots.platforms.go2.gait import Gait
+from trace_robots.platforms.go2.simulated import DAMPING, LOCKED_STAND, SimulatedGo2
 from trace_robots.settings import DriverSettings, GateSettings
-from trace_sim_bridge.robots.gait import Gait
-from trace_sim_bridge.robots.go2 import DAMPING, LOCKED_STAND, SimulatedGo2
 
 BALANCE, STOP, MOVE = 1002, 1003, 1008
 DOMAIN = 1 + os.getpid() % 100

@@ -99,7 +99,7 @@ def graph(domain):
     import rclpy
     from rclpy.signals import SignalHandlerOptions
 
-    from trace_core.ros.node import spinning
+    from trace_ros.node import spinning
 
     rclpy.init(args=[], domain_id=domain, signal_handler_options=SignalHandlerOptions.NO)
     with spinning() as executor:

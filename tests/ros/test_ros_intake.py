@@ -16,12 +16,13 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image, JointState
 
 from trace_core import poses
 from trace_core.camera import Camera
-from trace_core.ros import messages, states, topics
-from trace_core.ros.node import TraceNode
-from trace_core.stamps import OPTICAL_IN
-from trace_mapping.ros.intake import Intake
+from trace_io.stamps import OPTICAL_IN
 from trace_mission.config import load_settings
 from trace_mission.robots import make_robot
+from trace_ros import topics
+from trace_ros.node import TraceNode
+from trace_ros.sensors.synchroniser import Intake
+from trace_ros.wire import messages, states
 
 CAMERA = Camera.from_fov((32, 24), (1.2, 0.9))
 COLOR = np.random.default_rng(0).integers(0, 256, (24, 32, 3), np.uint8)

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from trace_core.errors import InputError
-from trace_mission.ros.description import Launch, arguments_of
-from trace_mission.ros.launcher import launch as run_launch
+from trace_ros.launching.description import Launch, arguments_of
+from trace_ros.launching.launcher import launch as run_launch
 
 ROOT = Path(__file__).parents[2]
 NEEDED = {

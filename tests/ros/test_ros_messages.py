@@ -10,13 +10,13 @@ from scipy.spatial.transform import Rotation
 
 from trace_core import poses
 from trace_core.grid import Box, Grid
-from trace_core.ros import maps, messages, plans, states
+from trace_core.occupancy import Space
 from trace_core.snapshot import SurfelSummary
-from trace_core.space import Space
 from trace_core.trajectory import Plan
 from trace_mission.config import load_settings
 from trace_mission.robots import make_robot
-from trace_robots.ros.body import body_markers
+from trace_ros.wire import maps, messages, plans, states
+from trace_ros.wire.body import body_markers
 
 GRID = Grid.covering(Box([-41.3, 7.1, -0.3], [-39.0, 9.0, 1.1]), 0.2)
 

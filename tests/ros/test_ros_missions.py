@@ -16,11 +16,12 @@ from sensor_msgs.msg import Image, PointCloud2
 from trajectory_msgs.msg import MultiDOFJointTrajectory
 from visualization_msgs.msg import MarkerArray
 
-from trace_core.ros import messages, topics
-from trace_core.text import read_poses
-from trace_mapping.splat_file import read_splats
+from trace_io.splat_file import read_splats
+from trace_io.text import read_poses
 from trace_mission import load_settings, run_mission
-from trace_mission.ros.description import config_file
+from trace_ros import topics
+from trace_ros.launching.description import config_file
+from trace_ros.wire import messages
 
 
 def test_the_nodes_make_the_run_folder_and_the_map_of_run(graph, launch, tmp_path):

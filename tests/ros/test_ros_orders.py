@@ -8,10 +8,10 @@ import pytest
 pytest.importorskip("rclpy")
 
 from trace_core.errors import InputError, MissionFault
-from trace_core.ros.node import BEAT, TraceNode
-from trace_core.ros.settings import RosSettings
-from trace_core.ros.worker import Post, Worker
-from trace_mission.ros.crew import Crew
+from trace_ros.node import BEAT, TraceNode
+from trace_ros.settings import RosSettings
+from trace_ros.supervisor import Crew
+from trace_ros.worker import Post, Worker
 
 ROS = RosSettings(lost_after=2)
 

@@ -10,12 +10,12 @@ pytest.importorskip("rclpy")
 from nav_msgs.msg import Odometry
 
 from trace_core import poses
-from trace_core.ros import messages
-from trace_mapping.splat_file import read_splats
+from trace_eval.scores.motion import score_motion
+from trace_io.splat_file import read_splats
 from trace_mission import load_settings
-from trace_mission.evaluation.motion import score_motion
 from trace_mission.robots import make_robot
 from trace_mission.scoring import opened_world
+from trace_ros.wire import messages
 
 #: The robots move in real time, so training is left to the ends of the horizons, and a
 #: busy machine may be late with its heartbeats.

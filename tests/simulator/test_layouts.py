@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from simulator.worlds import FREE, GO2, world_of
 
-from trace_mission.evaluation.reach import reach_of
+from trace_eval.scores.reach import reach_of
+from trace_io.scenes.model import join
 from trace_sim_bridge.layouts import homes
-from trace_sim_bridge.model import join
 
 
 def test_a_room_has_42_square_metres_and_repeats_with_its_seed():

@@ -10,7 +10,7 @@ from simulator.worlds import FR3, ROOM, boxes, world_of
 from trace_core import poses
 from trace_core.camera import Camera
 from trace_core.errors import InputError
-from trace_sim_bridge.files.reading import read_parts
+from trace_io.scenes.reading import read_parts
 from trace_sim_bridge.scene import Scene
 
 CAMERA = Camera.from_fov((16, 16), (np.pi / 2, np.pi / 2))

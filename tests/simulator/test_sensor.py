@@ -5,7 +5,7 @@ from simulator.worlds import FREE, boxes, world_of
 
 from trace_core import poses
 from trace_core.camera import Camera
-from trace_sim_bridge.model import CLAMP, MIRROR, REPEAT, Part, Texture
+from trace_io.scenes.model import CLAMP, MIRROR, REPEAT, Part, Texture
 from trace_sim_bridge.scene import Scene
 from trace_sim_bridge.sensor import measure
 

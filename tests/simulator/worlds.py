@@ -3,11 +3,11 @@
 import numpy as np
 import trimesh
 
-from trace_core.robots.fr3 import Fr3
-from trace_core.robots.free import FreeCamera
-from trace_core.robots.go2 import Go2
-from trace_core.robots.settings import Fr3Settings, Go2Settings
 from trace_core.settings import PROFILES, CameraSettings, FreeCameraSettings
+from trace_robots.platforms.fr3.model import Fr3
+from trace_robots.platforms.free.model import FreeCamera
+from trace_robots.platforms.go2.model import Go2
+from trace_robots.platforms.settings import Fr3Settings, Go2Settings
 from trace_sim_bridge.settings import SimSettings
 from trace_sim_bridge.world import open_world
 

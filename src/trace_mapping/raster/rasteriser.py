@@ -19,7 +19,7 @@ from trace_mapping.raster import (
     culling,
     forward,
     losses,
-    tallies,
+    statistics,
     update,
 )
 from trace_mapping.raster import layout as at
@@ -139,9 +139,9 @@ class CpuRasteriser:
         """What each surfel contributed to the `look` at this keyframe just before."""
         view, lists, tape = self._drawn
         errors = np.empty_like(self._image[0])
-        tallies.color_errors(self._image, keyframe.color, keyframe.depth, keyframe.gain, errors)
-        merged = tallies.weigh(view, lists, tape, errors, new_counters(), self._desks)
-        seen = np.flatnonzero(merged[tallies.PEAK] > 0)
+        statistics.color_errors(self._image, keyframe.color, keyframe.depth, keyframe.gain, errors)
+        merged = statistics.weigh(view, lists, tape, errors, new_counters(), self._desks)
+        seen = np.flatnonzero(merged[statistics.PEAK] > 0)
         peak, weight, error, u, v, depth = merged.take(seen, axis=1)
         return Sighting(
             _surfel_index(lists, seen), peak, error / weight, np.column_stack([u, v]), depth
@@ -152,8 +152,8 @@ class CpuRasteriser:
         view, image = self._view(camera, pose), _new_image(camera)
         self._draw(view, *self._in_frustum(view), image)
         _, lists, tape = self._drawn
-        tallies.fisher_moments(view, lists, tape, image[:3].sum(0), new_counters(), self._desks)
-        information = tallies.fisher_diagonal(view, lists, self._store.params)
+        statistics.fisher_moments(view, lists, tape, image[:3].sum(0), new_counters(), self._desks)
+        information = statistics.fisher_diagonal(view, lists, self._store.params)
         seen = np.flatnonzero(information.any(0))
         return _surfel_index(lists, seen), information[:, seen].T
 

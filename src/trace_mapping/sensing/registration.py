@@ -19,7 +19,8 @@ from scipy.optimize import minimize
 from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.camera import Camera, Frame
-from trace_mapping.sensing.depth import back_project, depth_at, fill_holes, reproject, sparse_points
+from trace_io.reprojection import reproject
+from trace_mapping.sensing.depth import back_project, depth_at, fill_holes, sparse_points
 
 _WIDTH = 320  #: images are compared at about this width
 #: An estimate is believed only if the views' disagreement falls below this share of what it was.

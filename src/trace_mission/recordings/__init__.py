@@ -1,1 +1,1 @@
-"""Recorded folders and bags: reading them, mapping them and exporting the result."""
+"""Mapping a recording, scoring it on held-out frames, and exporting a run."""

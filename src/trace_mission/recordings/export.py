@@ -9,9 +9,10 @@ from trace_core import poses
 from trace_core.arrays import unnest
 from trace_core.errors import InputError
 from trace_core.mesh import Mesh
-from trace_core.text import read_poses
+from trace_io.mesh_file import write_mesh
+from trace_io.recordings.nerfstudio import write_nerfstudio
+from trace_io.text import read_poses
 from trace_mapping.surfel_map import SurfelMap
-from trace_mission.recordings.nerfstudio import write_nerfstudio
 from trace_mission.run_folder import RunFolder, check_writable
 
 _POINTS = "points.ply"
@@ -48,6 +49,6 @@ def export_run(run: str | Path, out: str | Path, format: str = "nerfstudio") -> 
     surfels, step = surfel_map.surfels(), len(surfel_map) // _MAX_POINTS + 1
     colors = np.rint(255 * surfels.colors[::step].clip(0, 1)).astype(np.uint8)
     points = Mesh(surfels.centres[::step], np.empty((0, 3), int), colors)
-    points.transformed(to_user).write(out / _POINTS)
+    write_mesh(out / _POINTS, points.transformed(to_user))
     frames = (replace(frame, pose=to_user @ frame.pose) for frame in surfel_map.keyframes())
     return write_nerfstudio(frames, out, _POINTS)

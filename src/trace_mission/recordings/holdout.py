@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from trace_core.camera import Frame
-from trace_mission.evaluation.images import compare, psnr, score_views
-from trace_mission.recordings.course import Course
-from trace_mission.recordings.reader import Recording
+from trace_eval.scores.images import compare, psnr, score_views
+from trace_io.recordings.reader import Recording
+from trace_mission.recordings.tracking_pass import Course
 from trace_mission.rendering import load_map
 from trace_mission.run_folder import Metrics, RunFolder
 

@@ -11,13 +11,13 @@ from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.errors import InputError
+from trace_io.recordings.reader import Recording, open_recording
 from trace_mapping.memory import check_memory
 from trace_mapping.sensing.registration import Registration, estimate_registration
 from trace_mission import rules
 from trace_mission.progress import Reporter
 from trace_mission.recordings import survey
 from trace_mission.recordings.holdout import score_holdout
-from trace_mission.recordings.reader import Recording, open_recording
 from trace_mission.recordings.replay import Replay, is_held_out
 from trace_mission.results import carry_out, summary
 from trace_mission.run_folder import Metrics, RunFolder

@@ -11,14 +11,14 @@ import numpy as np
 
 from trace_core.arrays import State, nest, unnest
 from trace_core.camera import Camera, Frame
+from trace_io.recordings.reader import Recording
 from trace_mapping.coarsening import coarsened, coarsening
 from trace_mapping.sensing.depth import drop_flying_pixels, fill_holes
 from trace_mapping.sensing.registration import Registration
 from trace_mapping.surfel_map import SurfelMap
 from trace_mission.clock import Clock, working_time
 from trace_mission.record import Growth, Record
-from trace_mission.recordings.course import Course, Scout
-from trace_mission.recordings.reader import Recording
+from trace_mission.recordings.tracking_pass import Course, Scout
 from trace_mission.settings import Settings
 
 #: The work in one step, after which a checkpoint can be written.

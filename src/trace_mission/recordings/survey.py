@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from trace_core import images, poses
+from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.camera import Frame
 from trace_core.errors import InputError
-from trace_core.stamps import OPTICAL_IN
+from trace_io import images
+from trace_io.recordings.reader import Recording
+from trace_io.stamps import OPTICAL_IN
 from trace_mapping.sensing.depth import depth_at, sparse_points
-from trace_mission.recordings.reader import Recording
 
 _PAIRS = 12
 #: A frame's partner is about this many metres away, turned by at most this many radians,

@@ -7,9 +7,7 @@ import numpy as np
 
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Camera
-from trace_core.robots.base import Robot
-from trace_core.robots.fr3 import Fr3
-from trace_core.robots.go2 import Go2
+from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot
 from trace_core.trajectory import Plan
 from trace_planner.baselines.settings import BaselineSettings
@@ -18,6 +16,8 @@ from trace_planner.baselines.viewpoints.flying import OnRoadmap, ThroughVoxels
 from trace_planner.baselines.viewpoints.reaching import Reaching
 from trace_planner.baselines.viewpoints.walking import Walking
 from trace_planner.motion import motion_of
+from trace_robots.platforms.fr3.model import Fr3
+from trace_robots.platforms.go2.model import Go2
 
 
 @dataclass(frozen=True, eq=False)

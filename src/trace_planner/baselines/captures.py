@@ -4,10 +4,10 @@ import numpy as np
 
 from trace_core import poses
 from trace_core.arrays import Array
-from trace_core.robots.free import FreeCamera
 from trace_core.trajectory import Plan
 from trace_planner.baselines.base import Situation
 from trace_planner.baselines.regions import nearest_first
+from trace_robots.platforms.free.model import FreeCamera
 
 _VIEWS = 10
 

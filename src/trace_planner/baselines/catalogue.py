@@ -4,10 +4,7 @@ import math
 
 from trace_core.camera import Camera
 from trace_core.errors import InputError
-from trace_core.robots.base import Robot
-from trace_core.robots.fr3 import Fr3
-from trace_core.robots.free import FreeCamera
-from trace_core.robots.go2 import Go2
+from trace_core.robot import Robot
 from trace_core.snapshot import Planner
 from trace_planner.baselines.captures import at_goal, at_random, evenly
 from trace_planner.baselines.frontier import FrontierPlanner
@@ -16,6 +13,9 @@ from trace_planner.baselines.next_view import Method, NextBestView
 from trace_planner.baselines.regions import frontiers, frontiers_and_doubts
 from trace_planner.baselines.scores import confidence_utility, fisher_utility
 from trace_planner.baselines.settings import BaselineSettings
+from trace_robots.platforms.fr3.model import Fr3
+from trace_robots.platforms.free.model import FreeCamera
+from trace_robots.platforms.go2.model import Go2
 
 _NEXT_BEST_VIEW = {
     "activegs": Method(frontiers_and_doubts, confidence_utility, at_goal),

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from trace_core.arrays import State
-from trace_core.space import UNKNOWN
+from trace_core.occupancy import UNKNOWN
 from trace_core.trajectory import Plan
 from trace_planner.baselines import captures, regions
 from trace_planner.baselines.base import GoalPlanner, Situation

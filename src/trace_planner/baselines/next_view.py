@@ -8,7 +8,7 @@ import numpy as np
 
 from trace_core.arrays import Array, State
 from trace_core.camera import Camera
-from trace_core.robots.base import Robot
+from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot
 from trace_core.trajectory import Plan
 from trace_planner.baselines.base import GoalPlanner, Situation

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from trace_core.arrays import Array
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN
 from trace_core.snapshot import MapSnapshot
-from trace_core.space import FREE, OCCUPIED, UNKNOWN
 from trace_planner.information import touching
 
 _AROUND = np.argwhere(np.ones((3, 3, 3))) - 1

@@ -7,8 +7,8 @@ from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.errors import InputError
 from trace_core.grid import Box
+from trace_core.occupancy import FREE, UNKNOWN
 from trace_core.snapshot import Renderer
-from trace_core.space import FREE, UNKNOWN
 from trace_planner.baselines.base import Situation
 
 _NO_DEPTH_M = 1e-3

@@ -11,9 +11,9 @@ from torch import Tensor
 from trace_core import poses
 from trace_core.arrays import Array, State
 from trace_core.grid import Box
-from trace_core.robots.base import Robot
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN
+from trace_core.robot import Robot
 from trace_core.snapshot import UNCERTAIN, MapSnapshot
-from trace_core.space import FREE, OCCUPIED, UNKNOWN
 from trace_core.trajectory import Plan
 from trace_planner import information
 from trace_planner.costs import Clearance, Limits, Repulsion

@@ -9,8 +9,8 @@ import numpy as np
 
 from trace_core import poses
 from trace_core.arrays import Array, State
-from trace_core.robots.base import Robot
-from trace_core.space import DistanceField, Space
+from trace_core.occupancy import DistanceField, Space
+from trace_core.robot import Robot
 from trace_planner.graph import Routes
 
 #: The robot joins the graph at this many of the nearest nodes, where it can get to them.

@@ -9,8 +9,8 @@ import numpy as np
 from trace_core import poses
 from trace_core.arrays import Array, State
 from trace_core.grid import Box, Grid
-from trace_core.robots.base import Robot
-from trace_core.space import REACH, DistanceField, Space
+from trace_core.occupancy import REACH, DistanceField, Space
+from trace_core.robot import Robot
 from trace_planner.graph import NEIGHBOURS, grid_neighbours
 from trace_planner.roadmaps.base import Graph, Roadmap, margins
 

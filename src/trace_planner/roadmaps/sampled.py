@@ -9,8 +9,8 @@ from torch import Tensor
 
 from trace_core.arrays import Array, State
 from trace_core.grid import Box
-from trace_core.robots.base import Robot
-from trace_core.space import DistanceField, Space
+from trace_core.occupancy import DistanceField, Space
+from trace_core.robot import Robot
 from trace_planner.fields import tensor
 from trace_planner.optimiser import minimise
 from trace_planner.roadmaps.base import Graph, Roadmap, margins

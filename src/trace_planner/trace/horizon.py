@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from trace_core.arrays import Array
-from trace_core.space import DistanceField, Space
+from trace_core.occupancy import DistanceField, Space
 from trace_core.trajectory import Plan
 from trace_planner.costs import Clearance, Limits, Repulsion
 from trace_planner.fields import tensor
 from trace_planner.motion import Motion
 from trace_planner.optimiser import Objective, Terms, minimise
 from trace_planner.settings import TraceSettings
-from trace_planner.trace.demand import Demand
+from trace_planner.trace.information_model import Demand
 from trace_planner.trace.starts import variations
-from trace_planner.trace.survey import Outlook
 from trace_planner.trace.terms import Coverage, Geodesic, Roughness, fading
+from trace_planner.trace.viewpoints import Outlook
 
 #: First guesses along each route, of which the cheapest is optimised.
 _GUESSES = 16

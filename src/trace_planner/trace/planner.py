@@ -10,18 +10,18 @@ import numpy as np
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Camera
 from trace_core.grid import Box
-from trace_core.robots.base import Robot
+from trace_core.occupancy import DistanceField
+from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot
-from trace_core.space import DistanceField
 from trace_core.trajectory import Plan
 from trace_planner.motion import first_waypoints, motion_of
 from trace_planner.roadmaps.base import margins, passes
 from trace_planner.settings import TraceSettings
-from trace_planner.trace.demand import Demand
+from trace_planner.trace.history import Ledger
 from trace_planner.trace.horizon import Horizon
-from trace_planner.trace.ledger import Ledger
+from trace_planner.trace.information_model import Demand
 from trace_planner.trace.starts import Route
-from trace_planner.trace.survey import Survey
+from trace_planner.trace.viewpoints import Survey
 
 #: Metres around the camera, at most, in which a horizon is planned.
 _SURROUNDINGS = 5.0

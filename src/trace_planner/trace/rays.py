@@ -10,7 +10,7 @@ import numpy as np
 
 from trace_core.arrays import Array
 from trace_core.jit import inlined, kernel
-from trace_core.space import FREE, OCCUPIED
+from trace_core.occupancy import FREE, OCCUPIED
 
 #: How far an oblique view counts as from the surface: range / sqrt(cosine), down to this cosine.
 MIN_COSINE = 0.05

@@ -12,7 +12,7 @@ from torch.nn import functional
 from trace_core.arrays import Array
 from trace_planner.fields import tensor
 from trace_planner.optimiser import Rollout, Term
-from trace_planner.trace.demand import ASKANCE, Targets
+from trace_planner.trace.information_model import ASKANCE, Targets
 from trace_planner.trace.rays import MIN_COSINE
 
 #: Steepens a target's cosine so that it reaches zero at 45 degrees.

@@ -5,8 +5,8 @@ from contextlib import closing
 import numpy as np
 
 from trace_core.errors import InputError
-from trace_core.robots.free import FreeCamera
 from trace_core.settings import CameraSettings, FreeCameraSettings
+from trace_robots.platforms.free.model import FreeCamera
 from trace_sim_bridge.settings import SimSettings
 from trace_sim_bridge.world import open_world
 

@@ -18,7 +18,8 @@ from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.errors import InputError, MissionFault
 from trace_core.mesh import Mesh
-from trace_core.stamps import OPTICAL_IN
+from trace_io.mesh_file import write_mesh
+from trace_io.stamps import OPTICAL_IN
 from trace_sim_bridge.settings import SimSettings
 
 _ROS_WHEELS = "_ROS_WHEELS_BOOTSTRAP_COMPLETE"
@@ -110,7 +111,7 @@ class Habitat:
 def _write_stage(scene: Path | Mesh, folder: Path) -> Path:
     """A stage that keeps the file's own axes. By default, Habitat's versions turn them."""
     if isinstance(scene, Mesh):
-        scene.write(folder / "scene.ply")
+        write_mesh(folder / "scene.ply", scene)
         scene = folder / "scene.ply"
     stage = folder / "scene.stage_config.json"
     config = {"render_asset": str(scene.absolute()), "up": [0, 1, 0], "front": [0, 0, -1]}

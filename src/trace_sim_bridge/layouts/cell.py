@@ -7,10 +7,10 @@ import numpy as np
 from trace_core import poses
 from trace_core.errors import InputError
 from trace_core.grid import Box
-from trace_core.robots.settings import Fr3Settings
+from trace_io.scenes.model import Part, join
+from trace_robots.platforms.settings import Fr3Settings
 from trace_sim_bridge.layouts.materials import OAK, PAINT, WALLS, Material
 from trace_sim_bridge.layouts.shapes import bake, box, sheet, turned
-from trace_sim_bridge.model import Part, join
 
 
 def cell(settings: Fr3Settings) -> list[Part]:

@@ -8,10 +8,10 @@ from numpy.random import Generator
 from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 
 from trace_core.grid import Box
+from trace_io.scenes.model import Part
 from trace_sim_bridge.layouts import furniture as f
 from trace_sim_bridge.layouts.interior import DOOR_WIDTH, WALL, Door, Piece, furnish, shell
 from trace_sim_bridge.layouts.shapes import Shape, bake
-from trace_sim_bridge.model import Part
 
 _HEIGHT = 2.7
 _DOOR_TO_CORNER = 0.8  # metres from a door's middle

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from trace_core.arrays import Array
-from trace_sim_bridge.model import Texture
+from trace_io.scenes.model import Texture
 
 Color = tuple[float, float, float]
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from trace_core import poses
 from trace_core.arrays import Array
+from trace_io.scenes.model import Part, join
 from trace_sim_bridge.geometry import Geometry
 from trace_sim_bridge.layouts.materials import Material
-from trace_sim_bridge.model import Part, join
 
 Point = Sequence[float] | Array
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from trace_core.arrays import Array
-from trace_core.robots.base import Robot
-from trace_core.space import Space
+from trace_core.occupancy import Space
+from trace_core.robot import Robot
 from trace_core.trajectory import Plan
 from trace_planner.roadmaps.base import Roadmap, margins
 

@@ -7,9 +7,9 @@ from scipy import stats
 
 from trace_core import poses
 from trace_core.arrays import Array
-from trace_core.robots.base import Robot
+from trace_core.occupancy import FREE, OCCUPIED
+from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot
-from trace_core.space import FREE, OCCUPIED
 from trace_core.trajectory import MAX_STEP_M
 from trace_planner.baselines.viewpoints.base import Search, Viewpoints
 from trace_planner.graph import NEIGHBOURS, Routes, grid_neighbours

@@ -4,13 +4,13 @@ import numpy as np
 
 from trace_core.arrays import Array
 from trace_core.grid import Box
-from trace_core.robots.fr3 import Fr3
+from trace_core.occupancy import FREE, OCCUPIED
 from trace_core.snapshot import MapSnapshot
-from trace_core.space import FREE, OCCUPIED
 from trace_core.trajectory import Plan
 from trace_planner.baselines.settings import BaselineSettings
 from trace_planner.baselines.viewpoints.base import Viewpoints
 from trace_planner.information import touching
+from trace_robots.platforms.fr3.model import Fr3
 
 _ITERATIONS = 40
 _DAMPING = 0.03

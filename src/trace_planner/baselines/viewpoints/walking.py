@@ -7,7 +7,7 @@ import numpy as np
 from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.camera import Camera
-from trace_core.robots.base import Robot
+from trace_core.robot import Robot
 from trace_planner.baselines.viewpoints.base import Search, Viewpoints
 
 

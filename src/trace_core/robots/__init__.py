@@ -1,1 +1,0 @@
-"""Kinematics and bodies of the robots that can carry the camera."""

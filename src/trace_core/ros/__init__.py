@@ -1,1 +1,0 @@
-"""What all nodes share: topics, messages, heartbeats and orders."""

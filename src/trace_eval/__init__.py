@@ -1,0 +1,4 @@
+"""Scores, sweeps and the report.
+
+Private: the public API is the one that `trace_mission` exports.
+"""

@@ -1,0 +1,58 @@
+"""Scores of a reconstructed mesh against the true one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from trace_core.arrays import Array
+from trace_core.grid import Box
+from trace_core.mesh import Mesh
+from trace_eval.scores.reach import Reach
+from trace_eval.scores.settings import EvaluationSettings
+from trace_sim_bridge.geometry import Geometry
+from trace_sim_bridge.world import World
+
+
+class SurfaceScores(NamedTuple):
+    metrics: dict[str, float | None]
+    samples: Array  #: (N, 3) the true surface points that count
+    seen: Array  #: (N,) bool, those that the mesh passes within the tolerance
+
+
+def score_surface(
+    world: World, mesh: Mesh, reach: Reach | None, settings: EvaluationSettings
+) -> SurfaceScores:
+    """Compare surfaces, over what `reach` sees.
+
+    Without `reach` it is the paper's protocol: all the true surface, from sample to sample.
+    """
+    rng = np.random.default_rng(0)
+    truth = world.subject.sample(settings.samples, rng)
+    if reach:
+        truth = truth[reach.sees(truth, rng)]
+    triangles = mesh.triangles
+    if world.subject is not world.scene and len(triangles):
+        around = Box.around(world.subject.vertices, 4 * settings.tolerance)
+        triangles = triangles[around.contains(mesh.vertices)[triangles].any(1)]
+    if not (len(triangles) and len(truth)):
+        metrics = {"completion": 0.0 if len(truth) else None, "accuracy_m": None, "chamfer_m": None}
+        return SurfaceScores(metrics, truth, np.zeros(len(truth), bool))
+    built = Geometry(mesh.vertices, triangles)
+    points = built.sample(settings.samples, rng)
+    if reach:
+        missing, stray = built.distance(truth), world.scene.distance(points)
+    else:
+        missing, stray = _nearest(truth, points), _nearest(points, truth)
+    seen = missing <= settings.tolerance
+    metrics = {
+        "completion": float(seen.mean()),
+        "accuracy_m": float(stray.mean()),
+        "chamfer_m": float(stray.mean() + missing.mean()) / 2,
+    }
+    return SurfaceScores(metrics, truth, seen)
+
+
+def _nearest(queries: Array, points: Array) -> Array:
+    # Unshrunk nodes keep the search quick for queries that lie far from every point.
+    return KDTree(points, compact_nodes=False, balanced_tree=False).query(queries)[0]

@@ -1,0 +1,1 @@
+"""Recorded folders and bags, read as posed frames."""

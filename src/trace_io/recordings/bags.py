@@ -1,0 +1,93 @@
+"""ROS 1 and ROS 2 bags as recordings, with no ROS installed."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from trace_core.arrays import Array
+from trace_core.errors import InputError
+from trace_io import images
+from trace_io.lens import Lens
+from trace_io.recordings.containers import BagFile
+from trace_io.recordings.folder import Folder
+from trace_io.recordings.settings import RecordingSettings
+from trace_io.recordings.source import UNPAIRED, Calibration, Shot, Source, poses_at
+from trace_io.recordings.topics import Topics, decode, is_image
+from trace_io.stamps import Pairer, seconds
+
+_BAG_NAME = re.compile(r"(.*?)(?:_([0-9]+))?\.(?:bag(?:\.active)?|(?:db3|mcap)(?:\.zstd)?)")
+
+
+def bag_folder(folder: Folder, settings: RecordingSettings) -> Source | None:
+    """The parts of one split bag, in their order."""
+    parts = [
+        (match, p) for name, p in folder.entries.items() if (match := _BAG_NAME.fullmatch(name))
+    ]
+    parts = sorted(((m, p) for m, p in parts if p.is_file()), key=lambda part: int(part[0][2] or 0))
+    if len({match[1] for match, _ in parts}) > 1:
+        names = ", ".join(path.name for _, path in parts)
+        raise InputError(f"{folder.path} holds several bags; name one of {names}")
+    return bag([path for _, path in parts], settings) if parts else None
+
+
+def bag(paths: list[Path], settings: RecordingSettings) -> Source:
+    files = [BagFile(path) for path in paths]
+    topics = Topics(chain(*files), settings)
+    damaged = sum(file.damaged for file in files)
+    if damaged and not topics.images:
+        raise InputError(f"{paths[0]} is cut short or damaged before its first image")
+    color_topic, depth_topic, info_topic = topics.camera()
+    lookup, span = topics.poses(topics.images[color_topic].header.frame_id)
+    calibration = _calibration(topics.infos.get(info_topic or ""), "image_rect" in color_topic)
+    losses = Counter({f"corrupt messages on {t}": count for t, count in topics.corrupt.items()})
+    losses["bag files that are cut short or damaged"] = damaged
+
+    def shots() -> Iterator[Shot]:
+        for color, depth in _pairs(files, (color_topic, depth_topic), settings, losses):
+            time = seconds(color.header.stamp)
+            poses = partial(poses_at, lookup, time, seconds(depth.header.stamp), span)
+            yield Shot(time, poses, partial(_images, color, depth, settings), calibration)
+
+    return Source("bag", shots, losses)
+
+
+def _pairs(
+    files: list[BagFile], topics: tuple[str, str], settings: RecordingSettings, losses: Counter[str]
+) -> Iterator[tuple[Any, Any]]:
+    """Colour and depth messages that belong together. At the end, `losses` holds the rest."""
+    pairer = Pairer(settings.pair_tolerance)
+    corrupt, jumps, latest = 0, 0, -1.0
+    for record in chain(*files):
+        if record.topic not in topics or not is_image(record):
+            continue
+        if (message := decode(record)) is None:
+            corrupt += 1
+            continue
+        stream, time = topics.index(record.topic), seconds(message.header.stamp)
+        if stream == 0:
+            jumps, latest = jumps + (time < latest), time
+        yield from pairer.add(stream, time, message)
+    yield from pairer.flush()
+    losses["corrupt image messages"] = corrupt
+    losses["times that the images' stamps jump back"] = jumps
+    losses[UNPAIRED] = pairer.unpaired[0]
+
+
+def _images(color: Any, depth: Any, settings: RecordingSettings) -> tuple[Array, Array]:
+    decoded = images.decode_color(color), images.decode_depth(depth, settings.depth_scale)
+    frames = (color.header.frame_id, depth.header.frame_id) if settings.check else ("", "")
+    images.check_aligned(*decoded, *frames)
+    return decoded
+
+
+def _calibration(info: Any | None, rectified: bool) -> Calibration:
+    if info is None:
+        return Calibration()
+    lens = Lens.from_info(info, near=0.0, far=1.0, rectified=rectified)
+    camera = lens.camera
+    intrinsics = camera.fx, camera.fy, camera.cx, camera.cy
+    return Calibration(intrinsics, (camera.width, camera.height), lens.distortion, lens.model)

@@ -1,0 +1,80 @@
+"""Finding and reading files in a folder as people really have it."""
+
+import json
+import re
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+from trace_core.arrays import Array
+from trace_core.errors import InputError
+from trace_io import images
+from trace_io.text import read_text
+
+#: A pattern for the end of an image file's name.
+IMAGE = r"\.(?:png|jpe?g|tiff?|p[gp]m|bmp)"
+_MAX_IMAGE_BYTES = 256 * 2**20
+
+
+class Folder:
+    """Names match whatever their case and Unicode form; hidden files are not seen."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            entries = sorted(path.iterdir()) if path.is_dir() else []
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror}") from error
+        self.entries = {_fold(p.name): p for p in entries if not p.name.startswith((".", "__"))}
+        self._children: dict[str, Folder] = {}
+
+    def __contains__(self, name: str) -> bool:
+        return _fold(name) in self.entries
+
+    def __truediv__(self, name: str) -> Path:
+        """The file with this relative name, or where it should have been."""
+        name = name.replace("\\", "/").removeprefix("./")
+        first, _, rest = name.partition("/")
+        if first not in self:
+            return self.path / name
+        return self.child(first) / rest if rest else self.entries[_fold(first)]
+
+    def child(self, name: str) -> "Folder":
+        if name not in self._children:
+            self._children[name] = Folder(self / name)
+        return self._children[name]
+
+    def here_or_above(self, name: str) -> Path | None:
+        """The file in this folder, or else in its parent."""
+        folder = self if name in self else Folder(self.path.absolute().parent)
+        return folder / name if name in folder else None
+
+    def numbered(self, pattern: str) -> dict[int, Path]:
+        """The files whose lower-case names match, by the number that stands for `#`."""
+        expression = re.compile(pattern.replace("#", "([0-9]{1,18})"))
+        matches = ((expression.fullmatch(name), path) for name, path in self.entries.items())
+        return {int(match[1]): path for match, path in matches if match}
+
+
+def read_images(color: Path, depth: Path, depth_scale: float | None) -> tuple[Array, Array]:
+    """(H, W, 3) uint8 colour and (h, w) float32 metres from two image files."""
+    decoded = []
+    for path, decode in ((color, images.color_from_file), (depth, images.depth_from_file)):
+        try:
+            if not path.is_file() or path.stat().st_size > _MAX_IMAGE_BYTES:
+                raise InputError(f"missing, or over {_MAX_IMAGE_BYTES >> 20} MiB")
+            decoded.append(decode(path.read_bytes()))
+        except (InputError, OSError) as error:
+            raise InputError(f"{path}: {error}") from error
+    return decoded[0], images.to_metres(decoded[1], depth_scale)
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(read_text(path))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}") from error
+
+
+def _fold(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()

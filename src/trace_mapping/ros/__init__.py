@@ -1,1 +1,0 @@
-"""The mapping nodes, and the intake of camera topics."""

@@ -1,1 +1,0 @@
-"""The mission node, every node's entry point, and launching."""

@@ -1,0 +1,212 @@
+"""What is still worth looking at, and how much: the information distribution of `trace`.
+
+Rays are cast at random from places that the camera can reach. They end where a later viewer's
+pixels would, so each thing is found in proportion to how much of those views it would spoil.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from trace_core.arrays import Array, State
+from trace_core.camera import Camera
+from trace_core.occupancy import OCCUPIED, UNKNOWN, Space
+from trace_core.robot import Robot
+from trace_core.snapshot import MapSnapshot
+from trace_planner.settings import TraceSettings
+from trace_planner.trace import rays
+
+#: The kinds of target: space never seen, a surface in no keyframe, one that could be sharper,
+#: and one that may hide something, finer than a cell, from the sides on which it was seen.
+_KINDS = UNEXPLORED, UNBUILT, COARSE, ASKANCE = range(4)
+_NEVER = 255
+
+# Lengths, as shares of the camera's range.
+_CLOSEST = 0.14  #: a view from nearer is no better
+_DEEP = 0.4  #: unknown space of this depth is worth the most
+_HOLE_RANGE = 2.5  #: the gain of filling a hole falls with range, towards nothing at this one
+_TRUSTED = 1.05  #: how far a target may lie; the range is a depth, so slanted rays go farther
+
+#: A frame is expected to show a cell empty only with pixels narrower than this share of it.
+_WIDEST_PIXEL = 0.58
+_DEEP_WORTH = 3.0  #: of unknown space that may hide a room, where a hole's worth is 1
+_DOUBT_WORTH = 0.05  #: of a surface without confidence, as a share of `refinement`
+_UNFOCUSED = 0.02  #: what is left of the worth outside the robot's focus
+_DISCOUNT, _MAX_FAILURES = 0.4, 6
+
+
+class Targets(NamedTuple):
+    """Points that are worth seeing, in the world frame. The leading shape is free."""
+
+    points: Array  #: (..., 3) in a free cell beside a surface, or in an unknown cell
+    normals: Array  #: (..., 3) unit vectors, or zero where any side will do
+    kinds: Array  #: (...)
+    worth: Array  #: (...) what a perfect view would gain
+    useless: Array  #: (...) the range in metres at which a view would gain nothing
+
+    def take(self, index: Array) -> Targets:
+        return Targets(*(values[index] for values in self))
+
+
+class Demand:
+    """Remembers how well the keyframes saw each surface, and where looking did not help."""
+
+    def __init__(self, settings: TraceSettings, robot: Robot, camera: Camera) -> None:
+        self._settings = settings
+        self._robot = robot
+        self.camera = camera
+        self.closest = max(_CLOSEST * camera.far, 1.5 * camera.near)
+        self._unit = 1.5 * camera.far / _NEVER
+        self._record = rays.Record(np.zeros(0, np.uint8), np.zeros(0, np.uint32))
+        self._failures = np.zeros(0, np.uint8)
+
+    def begin(self, snapshot: MapSnapshot) -> None:
+        """On meeting a map, take the surfels' word for what was seen before."""
+        fine, coarse = snapshot.space.grid, snapshot.grid
+        if self._record.seen.shape == fine.shape:
+            return
+        ranges = np.minimum(snapshot.surfels.range / self._unit, _NEVER - 1)
+        ranges = np.where(snapshot.surfels.number > 0, ranges, _NEVER).astype(np.uint8)
+        for axis, (count, coarser) in enumerate(zip(fine.shape, coarse.shape, strict=True)):
+            ranges = ranges.take(((np.arange(count) + 0.5) * coarser / count).astype(int), axis)
+        ranges[snapshot.space.cells != OCCUPIED] = _NEVER
+        # The record is kept in the cells that line a surface, which may lie in the next voxel.
+        blocks = np.array(fine.shape) // rays.BLOCK + 1
+        self._record = rays.Record(np.full_like(ranges, _NEVER), np.zeros(blocks, np.uint32))
+        for axis in range(3):
+            built, seen = np.moveaxis(ranges, axis, 0), np.moveaxis(self._record.seen, axis, 0)
+            np.minimum(seen[1:], built[:-1], out=seen[1:])
+            np.minimum(seen[:-1], built[1:], out=seen[:-1])
+        self._failures = np.zeros((*coarse.shape, len(_KINDS)), np.uint8)
+
+    def credit(self, space: Space, keyframes: Array) -> None:
+        """Record what keyframes at (N, 4, 4) poses saw of the space as it is now."""
+        camera, grid = self.camera, space.grid
+        # One ray to a cell, at half the range. Farther off, overlapping views fill the gaps.
+        size = (math.ceil(side * camera.far / grid.cell.min()) for side in camera.half_extent)
+        pixels = camera.resized(*(min(side, 128) for side in size)).rays().reshape(-1, 3)
+        lengths = np.linalg.norm(pixels.astype(np.float64), axis=1, keepdims=True)
+        bounds = lengths * (camera.near, camera.far)
+        for pose in keyframes:
+            origin = (pose[:3, 3] - grid.origin) / grid.cell
+            directions = pixels / lengths @ (pose[:3, :3].T / grid.cell)
+            rays.credit(space.cells, origin, directions, bounds, self._unit, self._record)
+
+    def review(self, snapshot: MapSnapshot, watched: Targets) -> None:
+        """Count a failure wherever one of the (N,) targets was looked at and stayed as it was."""
+        if not self._settings.give_up:
+            return
+        cells = _lookup(snapshot.space.cells, snapshot.space.grid.index(watched.points))
+        now = self._assess(snapshot, watched.points, -watched.normals, cells == UNKNOWN, 0 * cells)
+        stayed = (now.kinds == watched.kinds) & (now.useless > 0.9 * watched.useless)
+        voxels = np.clip(snapshot.grid.index(watched.points), 0, np.array(snapshot.grid.shape) - 1)
+        where = (*voxels[stayed].T, watched.kinds[stayed])
+        self._failures[where] = np.minimum(self._failures[where] + 1, _MAX_FAILURES)
+
+    def probe(
+        self, snapshot: MapSnapshot, origins: Array, directions: Array
+    ) -> tuple[Targets, Array]:
+        """What (N, R, 3) unit rays from (N, 3) origins end on.
+
+        Returns the (N * R,) targets, and the (N,) mean gain of looking along each origin's rays.
+        """
+        space, deep = snapshot.space, _DEEP * self.camera.far
+        lengths = np.full(directions.shape[:2], _TRUSTED * self.camera.far + deep)
+        first, solid, hidden = _cast(space, origins, directions, lengths, deep).reshape(-1, 3).T
+        edge = space.grid.cell.min()
+        # A film of unknown cells on a surface is part of the surface.
+        unknown = (hidden > 0) & (solid > first + 1.5 * edge)
+        found = self._in_range(space, first, unknown)
+        metres = np.where(found, first + np.where(unknown, 1e-2, -1e-3) * edge, 0)
+        points = origins[:, None] + directions * metres.reshape(*lengths.shape, 1)
+        targets = self._assess(
+            snapshot, points.reshape(-1, 3), directions.reshape(-1, 3), unknown, hidden / deep
+        )
+        targets.worth[~found] = 0
+
+        cosine = np.einsum("ij,ij->i", targets.normals, -directions.reshape(-1, 3))
+        cosine = np.where(targets.kinds == UNEXPLORED, 1, np.maximum(cosine, rays.MIN_COSINE))
+        share = (targets.useless - metres / np.sqrt(cosine)) / (targets.useless - self.closest)
+        # Something close by fills many rays and little of the map.
+        size = np.minimum((metres + hidden / 2) / (2 * self.closest), 1) ** 2
+        gains = targets.worth * np.clip(share, 0, 1) * size
+        return targets, gains.reshape(lengths.shape).mean(1)
+
+    def visibility(self, space: Space, origins: Array, targets: Targets) -> Array:
+        """(N, T) from 0 to 1: how sure the sight lines from (N, 3) origins to T targets are."""
+        offsets = targets.points - origins[:, None]
+        metres = np.maximum(np.linalg.norm(offsets, axis=-1), 1e-6)
+        within = self._in_range(space, metres, targets.kinds == UNEXPLORED)
+        if not self._settings.occlusion:
+            return within.astype(float)
+        doubt = 0.1 * self.camera.far
+        lengths = (metres - 0.05 * space.grid.cell.min()) * within
+        found = _cast(space, origins, offsets / metres[..., None], lengths, doubt)
+        return within * np.isinf(found[..., 1]) * np.maximum(1 - found[..., 2] / doubt, 0)
+
+    def state(self) -> State:
+        return {"seen": self._record.seen, "sides": self._record.sides, "failures": self._failures}
+
+    def restore(self, state: State) -> None:
+        self._record = rays.Record(state["seen"].copy(), state["sides"].copy())
+        self._failures = state["failures"].copy()
+
+    def _in_range(self, space: Space, metres: Array, unknown: Array) -> Array:
+        """Whether the sensor works at these distances. To clear a cell it must also resolve it."""
+        camera = self.camera
+        resolved = _WIDEST_PIXEL * space.grid.cell.min() * min(camera.fx, camera.fy)
+        usable = (metres > 1.2 * camera.near) & (metres < _TRUSTED * camera.far)
+        return usable & ~(unknown & (metres > resolved))
+
+    def _assess(
+        self, snapshot: MapSnapshot, points: Array, directions: Array, unknown: Array, depth: Array
+    ) -> Targets:
+        """The targets at (N, 3) points, met along `directions`.
+
+        Some are `unknown`, to a `depth` from 0 to 1.
+        """
+        space, far, refinement = snapshot.space, self.camera.far, self._settings.refinement
+        cells = np.clip(space.grid.index(points), 0, np.array(space.grid.shape) - 1)
+        seen = _lookup(self._record.seen, cells)
+        kinds = np.where(unknown, UNEXPLORED, np.where(seen == _NEVER, UNBUILT, COARSE))
+        normals = rays.normals(space.cells, cells)
+        kinds[(kinds == UNBUILT) & ~normals.any(1)] = COARSE
+        normals[unknown] = 0
+
+        voxels = snapshot.grid.index(points - normals * space.grid.cell)
+        error = _lookup(snapshot.surfels.error, voxels)
+        typical = max(error.sum() / max(np.count_nonzero(error), 1), 1e-6)
+        detail = np.where(error > 0, np.clip(error / typical, 0.3, 3), 1)
+        doubt = 1 - _lookup(snapshot.surfels.confidence, voxels)
+        ranges = np.maximum(seen * self._unit, self.closest)
+        sharper = refinement * (detail * (ranges - self.closest) / far + _DOUBT_WORTH * doubt)
+
+        novel = _lookup(self._record.sides, cells // rays.BLOCK) & rays.bearings(directions) == 0
+        hiding = self._settings.new_sides * detail * novel
+        askance = (kinds == COARSE) & (hiding > sharper)
+        kinds[askance], normals[askance] = ASKANCE, -directions[askance]
+
+        worth = np.choose(kinds, [1 + (_DEEP_WORTH - 1) * np.minimum(depth, 1), 1, sharper, hiding])
+        useless = np.where(kinds == COARSE, ranges + self.closest / 2, _HOLE_RANGE * far)
+        failures = np.choose(kinds, _lookup(self._failures, snapshot.grid.index(points)).T)
+        worth *= np.append(_DISCOUNT ** np.arange(_MAX_FAILURES), 0)[failures]
+        worth[~self._robot.focus(snapshot.grid.box).contains(points)] *= _UNFOCUSED
+        return Targets(points, normals, kinds, worth, useless)
+
+
+def _cast(
+    space: Space, origins: Array, directions: Array, lengths: Array, patience: float
+) -> Array:
+    """`rays.cast` for rays in the world frame."""
+    grid = space.grid
+    starts = (origins - grid.origin) / grid.cell
+    return rays.cast(space.cells, starts, directions / grid.cell, lengths, patience)
+
+
+def _lookup(volume: Array, index: Array) -> Array:
+    """The values of an (X, Y, Z, ...) volume at, or nearest to, (N, 3) indices."""
+    flat = np.ravel_multi_index(tuple(index.T), volume.shape[:3], mode="clip")
+    return volume.reshape(-1, *volume.shape[3:])[flat]

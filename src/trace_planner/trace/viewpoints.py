@@ -1,0 +1,101 @@
+"""Where the information is: goals anywhere in reach, and targets for the coming horizon."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trace_core.arrays import Array, State
+from trace_core.snapshot import MapSnapshot
+from trace_planner.motion import Motion
+from trace_planner.roadmaps.base import Reach, Roadmap
+from trace_planner.settings import TraceSettings
+from trace_planner.trace.information_model import Demand, Targets
+from trace_planner.trace.starts import Route
+from trace_planner.trace.terms import fading
+
+#: Places that are probed within `_NEAR` horizons of travel and beyond, and the rays from each.
+_NEAR, _NEAR_SITES, _FAR_SITES, _RAYS = 1.2, 160, 160, 128
+#: Below this mean gain of a ray, from every place that was probed, nothing is left to do.
+_NEGLIGIBLE = 1e-5
+#: Goals are at least this many horizons of travel apart, where there are enough of them.
+_GOAL_SPACING = 0.3
+#: The last goal counts as this much better, so that chance does not turn the robot back and forth.
+_COMMITMENT = 1.25
+
+
+class Outlook(NamedTuple):
+    """What one horizon is planned against."""
+
+    targets: Targets  #: (T,), whose worths add up to the mean worth of a ray cast nearby
+    routes: list[Route]  #: to B goals, the most promising first
+    gains: Array  #: (B,) the mean gain of a ray cast from each goal
+
+
+class Survey:
+    """Probes the map from random places in reach, and stays true to the last goal."""
+
+    def __init__(
+        self, settings: TraceSettings, motion: Motion, roadmap: Roadmap, demand: Demand
+    ) -> None:
+        self._settings, self._motion = settings, motion
+        self._roadmap, self._demand = roadmap, demand
+        self._goal = np.zeros((0, len(motion.pace)))
+
+    def outlook(
+        self, snapshot: MapSnapshot, reach: Reach, rng: np.random.Generator
+    ) -> Outlook | None:
+        """None if nothing worthwhile can be seen from any place that was tried."""
+        settings, horizon = self._settings, self._settings.horizon_seconds
+        nodes, favour = self._sites(reach, rng)
+        places, seconds = reach.states[nodes], reach.seconds[nodes]
+        rays = self._motion.sight(places, self._demand.camera, _RAYS, rng)
+        origins = self._motion.robot.place(places).position
+        found, gains = self._demand.probe(snapshot, origins, rays)
+        if gains.max() < _NEGLIGIBLE:
+            return None
+
+        near = seconds <= _NEAR * horizon
+        gains = gains * favour if settings.geodesic_weight else (gains + _NEGLIGIBLE) * near
+        scores = gains * fading(np.maximum(seconds / horizon, 0.5))
+        goals = []
+        for _ in range(settings.starts):
+            goals.append(scores.argmax())
+            scores[
+                self._roadmap.seconds_between(places, places[goals[-1]]) < _GOAL_SPACING * horizon
+            ] *= 0.1
+        routes = [Route.along(reach.route(node), self._motion.pace) for node in nodes[goals]]
+        targets = _resample(found.take(np.repeat(near, _RAYS)), settings.targets, rng)
+        return Outlook(targets, routes, gains[goals])
+
+    def commit(self, route: Route) -> None:
+        """Favour the end of `route` in the next outlook, unless this horizon gets there."""
+        arrives = route.times[-1] <= self._settings.horizon_seconds
+        self._goal = route.states[:0] if arrives else route.states[-1:]
+
+    def state(self) -> State:
+        return {"goal": self._goal}
+
+    def restore(self, state: State) -> None:
+        self._goal = state["goal"]
+
+    def _sites(self, reach: Reach, rng: np.random.Generator) -> tuple[Array, Array]:
+        """(N,) random nodes near and far and the last goal's, with factors on their gains."""
+        reachable = np.flatnonzero(np.isfinite(reach.seconds))
+        near = reach.seconds[reachable] <= _NEAR * self._settings.horizon_seconds
+        pools = (reachable[near], _NEAR_SITES), (reachable[~near], _FAR_SITES)
+        drawn = [rng.choice(pool, min(count, len(pool)), replace=False) for pool, count in pools]
+        kept = [
+            self._roadmap.seconds_between(reach.states[reachable], goal).argmin()
+            for goal in self._goal
+        ]
+        nodes = np.concatenate([*drawn, reachable[kept]])
+        return nodes, np.where(np.isin(nodes, reachable[kept]), _COMMITMENT, 1.0)
+
+
+def _resample(targets: Targets, count: int, rng: np.random.Generator) -> Targets:
+    """`count` of the (N,) targets, drawn by worth. Their worths add up to the mean of all."""
+    total = np.cumsum(targets.worth)
+    drawn = np.searchsorted(total, (np.arange(count) + rng.random()) / count * total[-1])
+    return targets.take(drawn)._replace(worth=np.full(count, total[-1] / len(total) / count))

@@ -1,0 +1,112 @@
+"""A Go2 that answers unitree_sdk2py's sport client, on the loopback interface only."""
+
+import json
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from trace_core.arrays import Array
+from trace_core.errors import InputError
+from trace_robots.platforms.go2.gait import Gait
+
+try:
+    from unitree_sdk2py.core.channel import ChannelFactoryInitialize, ChannelPublisher
+    from unitree_sdk2py.go2.sport import sport_api
+    from unitree_sdk2py.idl.default import unitree_go_msg_dds__SportModeState_ as blank_state
+    from unitree_sdk2py.idl.unitree_go.msg.dds_ import PathPoint_, SportModeState_
+    from unitree_sdk2py.rpc.server import Server
+except ImportError as error:
+    raise InputError(
+        f"the simulated Go2 needs the Go2's SDK ({error}). Install it with: make setup"
+    ) from error
+
+#: Motion states, which the robot reports as `error_code`.
+DAMPING, LOCKED_STAND, BALANCE_STAND = 1001, 1002, 1013
+_PERIOD = 0.02
+_BODY_HEIGHT = 0.33
+
+
+class SimulatedGo2(Server):
+    """Stands with locked joints at a (3,) state, and like the real one accepts Move but ignores it
+    until it is sent BalanceStand. `seed` and `drift` are those of its `Gait`."""
+
+    def __init__(
+        self, start: Array, seed: int = 0, drift: tuple[float, float] = (0, 0), domain: int = 0
+    ) -> None:
+        ChannelFactoryInitialize(domain, "lo")
+        super().__init__(sport_api.SPORT_SERVICE_NAME)
+        self.gait = Gait(start, seed, drift)
+        self.mode = LOCKED_STAND
+        self.linked = True  #: False pulls the cable
+        #: If set, it is told of every request that arrives: its API id and its parameters.
+        self.listener: Callable[[int, dict[str, float]], None] | None = None
+        self._closed = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="simulated Go2", daemon=True)
+        self._publisher = ChannelPublisher("rt/sportmodestate", SportModeState_)
+        self._publisher.Init()
+        self._serve(sport_api.SPORT_API_ID_BALANCESTAND, self._balance)
+        self._serve(sport_api.SPORT_API_ID_STOPMOVE, lambda: self._move(0, 0, 0))
+        self._serve(sport_api.SPORT_API_ID_MOVE, self._move)
+        self.Start()
+
+    @property
+    def state(self) -> Array:
+        """The true x, y and yaw."""
+        return self.gait.state
+
+    def start(self) -> None:
+        """Run in a thread, in real time."""
+        self._thread.start()
+
+    def tick(self, seconds: float) -> None:
+        """Let time pass, and publish the state."""
+        self.gait.advance(seconds)
+        if self.linked:
+            x, y, yaw = self.gait.odometry.tolist()
+            message = blank_state()
+            message.error_code, message.body_height = self.mode, _BODY_HEIGHT
+            message.position = [x, y, _BODY_HEIGHT]
+            message.imu_state.quaternion = [math.cos(yaw / 2), 0.0, 0.0, math.sin(yaw / 2)]
+            message.path_point = [PathPoint_(*[0.0] * 7)] * 10
+            self._publisher.Write(message)
+
+    def close(self) -> None:
+        """Fall silent. The SDK's server itself cannot be shut down."""
+        self.linked = False
+        self._closed.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _run(self) -> None:
+        before = time.monotonic()
+        while not self._closed.wait(_PERIOD):
+            now = time.monotonic()
+            self.tick(now - before)
+            before = now
+
+    def _serve(self, api: int, action: Callable[..., None]) -> None:
+        def handle(parameter: str) -> tuple[int, str]:
+            if self.linked:
+                arguments = json.loads(parameter)
+                if self.listener is not None:
+                    self.listener(api, arguments)
+                action(**arguments)
+            return 0, ""
+
+        self._RegistHandler(api, handle, False)
+
+    def _SendResponse(self, response: Any) -> None:
+        if self.linked:
+            super()._SendResponse(response)
+
+    def _balance(self) -> None:
+        if self.mode != DAMPING:
+            self.mode = BALANCE_STAND
+
+    def _move(self, x: float, y: float, z: float) -> None:
+        if self.mode == BALANCE_STAND:
+            self.gait.command(np.array([x, y, z]))

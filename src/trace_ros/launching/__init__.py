@@ -1,0 +1,1 @@
+"""What each launch starts, and starting it."""

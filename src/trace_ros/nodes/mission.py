@@ -1,0 +1,168 @@
+"""The `mission` node: horizons, the budget, the services and the run folder."""
+
+import threading
+from typing import Any
+
+import numpy as np
+from nav_msgs.msg import Path
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.task import Future
+from std_srvs.srv import Trigger
+
+from trace_core.errors import MissionFault, TraceError
+from trace_io.mesh_file import write_mesh
+from trace_mission import progress, results, rules
+from trace_mission.loop import Loop
+from trace_mission.run_folder import Metrics, RunFolder
+from trace_ros import topics
+from trace_ros.launching.description import Launch
+from trace_ros.node import BEAT, TraceNode
+from trace_ros.stages import SPLATS, NodeStages, ReplayStages
+from trace_ros.supervisor import Crew
+from trace_ros.wire import messages
+
+_END_OF_RECORDING = "end of recording"
+_MAX_SHOWN_POSES = 500
+
+
+class MissionNode(TraceNode):
+    """Runs the loop over the other nodes. `interrupt` is set by a signal or by /trace/stop."""
+
+    def __init__(self, launch: Launch, interrupt: threading.Event) -> None:
+        super().__init__("mission", launch.settings.ros)
+        self._launch, self._interrupt = launch, interrupt
+        self._folder = RunFolder(launch.out)
+        self._crew = Crew(self, launch.workers, interrupt)
+        kind = ReplayStages if launch.mode == "replay" else NodeStages
+        self._stages = kind(self, self._crew, launch)
+        self._started = launch.autostart
+        self._saves: list[Future] = []  # calls of /trace/save that wait for the horizon's end
+        self._travelled = self.create_publisher(Path, topics.TRAVELLED, topics.LATEST)
+        group = ReentrantCallbackGroup()
+        for name, answer in (("start", self._start), ("stop", self._stop), ("save", self._save)):
+            self.create_service(Trigger, f"/trace/{name}", answer, callback_group=group)
+        self._enter("starting")
+
+    def serve(self) -> None:
+        """Run one mission. A fault is raised after what there is has been saved."""
+        launch, folder = self._launch, self._folder
+        mission = launch.settings.mission
+        loop = Loop(mission, self._stages, folder.checkpoint, self._interrupt, [self._observe])
+        try:
+            folder.check(launch.settings, launch.resume)
+            if launch.resume and (state := folder.saved_state()):
+                loop.restore(state)
+            self._await_start()
+            self._stages.open()
+            with folder.claim(launch.settings, launch.resume):
+                self._crew.begun = True
+                self._run(loop)
+        except KeyboardInterrupt:
+            self.get_logger().info("stopped before the mission began; nothing was written")
+        except TraceError as error:
+            self.complain("fault", str(error), fatal=True)
+            raise
+        finally:
+            self._crew.dismiss()
+
+    def _await_start(self) -> None:
+        self._crew.muster()
+        if not self._started:
+            self._enter("ready")
+            self.get_logger().info("ready: call /trace/start")
+        while not self.wait(lambda: self._started, BEAT):
+            self._crew.check()
+        self._crew.check()
+
+    def _run(self, loop: Loop) -> None:
+        self._enter("running")
+        fault: Exception | None = None
+        try:
+            reason = loop.run()
+        except Exception as error:  # Whatever went wrong, the map so far is worth keeping.
+            fault, reason = error, f"{rules.FAULT}: {error}"
+            self.complain("fault", str(error), fatal=True)
+        if self._launch.mode == "replay" and reason == rules.NOTHING_REACHABLE:
+            reason = _END_OF_RECORDING
+        self._crew.end()
+        self._enter("saving")
+        metrics, unsaved = self._write(reason, last=True)
+        self._crew.dismiss()
+        if self._launch.mode == "sim":
+            metrics |= self._score(not (fault or unsaved or self._interrupt.is_set()))
+        metrics["seconds"]["wall"] = self._stages.clock.wall
+        results.conclude(self._folder, metrics)
+        saved = unsaved or f"The map is saved in {self._folder.path}."
+        if isinstance(fault, TraceError):
+            raise type(fault)(f"{str(fault).rstrip('.')}. {saved}") from fault
+        if fault or unsaved:
+            raise fault or MissionFault(saved)
+        self.get_logger().info(f"The mission has ended: {reason}. {saved}")
+
+    def _write(self, reason: str, last: bool) -> tuple[Metrics, str | None]:
+        """Write map, track and figures. Returns the figures, and why there is no map if none."""
+        stages, folder = self._stages, self._folder
+        totals = self._crew.insist(SPLATS, "save", last=last)
+        backend = (totals or stages.surfels.totals)["backend"]
+        metrics = results.summary(stages.record, stages.clock, reason, backend)
+        if totals:
+            metrics |= {name: totals[name] for name in ("surfels", "training_views")}
+        folder.save_record(stages.record, stages.robot, np.array(stages.site["to_user"]))
+        folder.save_metrics(metrics)
+        unsaved = None
+        if not totals:
+            cause = self._crew.fault_of(SPLATS)
+            unsaved = f"No map was saved ({SPLATS}: {cause}); resume:=true takes up the checkpoint."
+        while self._saves:
+            self._saves.pop().set_result(unsaved)
+        return metrics, unsaved
+
+    def _score(self, whole: bool) -> Metrics:
+        """Add what needs the true scene, which no other node but the simulator has seen."""
+        from trace_mission.scoring import opened_world, score_saved
+
+        settings, folder = self._launch.settings, self._folder
+        self._enter("scoring")
+        if self._stages.site["generated"]:
+            with opened_world(settings, self._stages.robot) as world:
+                write_mesh(folder.scene, world.scene.mesh().transformed(world.to_user))
+        return score_saved(folder, settings) if whole else {"scene": settings.mission.scene}
+
+    def _observe(self) -> None:
+        """After each horizon: show the progress, and save if that was asked for."""
+        record = self._stages.record
+        _, text = progress.describe(self._launch.settings.mission, record)
+        self.figures["progress"] = text
+        self.get_logger().info(text, throttle_duration_sec=2.0)
+        if self._travelled.get_subscription_count():
+            shown = record.poses[:: len(record.poses) // _MAX_SHOWN_POSES + 1] + record.poses[-1:]
+            self._travelled.publish(messages.path_message(messages.header(0), np.array(shown)))
+        if self._saves:
+            self._write("running", last=False)
+
+    def _enter(self, phase: str) -> None:
+        self.figures["phase"] = phase
+        self.announce(phase=phase)
+
+    def _start(self, _: Any, response: Trigger.Response) -> Trigger.Response:
+        """Refused until all is ready, so that a robot never sets off long after the call."""
+        phase = self.figures["phase"]
+        response.success = phase == "ready"
+        response.message = "started" if response.success else f"refused: the mission is {phase}"
+        self._started |= response.success
+        return response
+
+    def _stop(self, _: Any, response: Trigger.Response) -> Trigger.Response:
+        self._interrupt.set()
+        self.announce(halt=True)
+        response.success, response.message = True, "stopping and saving"
+        return response
+
+    async def _save(self, _: Any, response: Trigger.Response) -> Trigger.Response:
+        problem: str | None = f"refused: the mission is {self.figures['phase']}"
+        if self.figures["phase"] == "running":
+            saved: Future[str | None] = Future()
+            self._saves.append(saved)
+            problem = await saved
+        response.success, response.message = not problem, problem or f"saved in {self._folder.path}"
+        return response

@@ -1,0 +1,112 @@
+"""The `bag_player` node: a recording played into the mappers, as fast as they take it."""
+
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import TransformStamped
+from std_msgs.msg import Header
+
+from trace_core import poses
+from trace_core.arrays import Array, State
+from trace_core.camera import Frame
+from trace_core.errors import InputError
+from trace_core.grid import Box
+from trace_io.recordings.reader import Recording
+from trace_io.stamps import OPTICAL_IN
+from trace_mapping.sensing.keyframes import KeyframeChooser
+from trace_ros import topics
+from trace_ros.node import Fields, Latest
+from trace_ros.wire import messages, states
+from trace_ros.wire.camera import SteppedCamera
+from trace_ros.worker import Post, Withdrawn, Worker
+
+_FRAMES_PER_HORIZON = 30
+_KEYFRAMES_PER_HORIZON = 10
+_MAX_PAUSE = 1.0  #: seconds that a gap in the recording counts for
+_SURVEYED = 20  #: one frame in so many is read beforehand, to find the box
+_BOX_MARGIN = 0.5
+
+
+class Player(Worker):
+    """Stands in for the node that moves the robot. Keyframes are `spacing` apart."""
+
+    def __init__(self, post: Post, recording: Recording, spacing: float) -> None:
+        super().__init__(post)
+        self._recording, self._chooser = recording, KeyframeChooser(spacing)
+        self._camera = SteppedCamera(self, states.StateWriter(self, self.robot))
+        self._correction = Latest(self, TransformStamped, topics.CORRECTION)
+        self._views = self.create_publisher(Header, topics.VIEWS, topics.EVERY)
+        self._next = 0  # the index of the first frame that has not been played
+        self._stamps: dict[float, int] = {}  # of this horizon's frames, by their own time
+        self._last_view = -1
+
+        surveyed = recording.frames(lambda index: index % _SURVEYED == 0)
+        corners = [_corners(frame) for _, frame in surveyed]
+        self._first = next(recording.frames(), (0, None))[1]
+        if self._first is None:
+            raise InputError(f"the recording has no usable frame. {recording.describe_losses()}")
+        self._box = Box.around(np.vstack([_corners(self._first), *corners]), _BOX_MARGIN)
+        self._time = self._first.time
+        self._show(self._first)
+
+    def on_start(self) -> Fields:
+        box = [self._box.lower.tolist(), self._box.upper.tolist()]
+        return {"box": box, "start": self._state.tolist()}
+
+    def on_open(self, fine: list[Any], slot: str | None) -> Fields:
+        if slot is not None:
+            self._next = int(self.saved(slot)["next"])
+        first = self._next
+        self._frames = self._recording.frames(lambda index: index >= first)
+        self.expect(self._views.get_subscription_count, f"a subscriber to {topics.VIEWS}")
+        assert self._first is not None
+        return {"stamp": self._show(self._first)}
+
+    def on_play(self) -> Fields:
+        """Play one horizon. The track holds each frame's own time and its corrected pose."""
+        track, began, keyframes = [], self._camera.seconds, 0
+        self._stamps.clear()
+        with suppress(Withdrawn):
+            for index, frame in islice(self._frames, _FRAMES_PER_HORIZON):
+                self._stamps[frame.time] = self._show(frame)
+                correction = messages.pose_of(self.arrival(self._correction, self._stamp))
+                track.append([frame.time, *poses.to_tum(correction @ frame.pose).tolist()])
+                self._next = index + 1
+                keyframes += self._mark(self._chooser.offer(frame))
+                if keyframes >= _KEYFRAMES_PER_HORIZON or self.halted():
+                    break
+            self._mark(self._chooser.flush())
+        self.complain("losses", self._recording.describe_losses() or None)
+        seconds = self._camera.seconds - began
+        return {
+            "track": track,
+            "seconds": seconds,
+            "stamp": self._stamp,
+            "last_view": self._last_view,
+        }
+
+    def state(self) -> State:
+        return {"next": np.array(self._next)}
+
+    def _show(self, frame: Frame) -> int:
+        pause, self._time = min(frame.time - self._time, _MAX_PAUSE), frame.time
+        body = frame.pose @ poses.invert(OPTICAL_IN["body"])
+        self._state = states.body_state(self.robot, body)
+        self._stamp = self._camera.send(frame, pause, self._state, body[:3, :3])
+        return self._stamp
+
+    def _mark(self, keyframe: Frame | None) -> bool:
+        if keyframe is not None:
+            self._last_view = self._stamps[keyframe.time]
+            self._views.publish(messages.header(self._last_view))
+        return keyframe is not None
+
+
+def _corners(frame: Frame) -> Array:
+    """(2, 3) bounds of the camera and of what it measures within its range."""
+    depth, rays = frame.depth[::8, ::8], frame.camera.rays()[::8, ::8]
+    points = np.vstack([np.zeros(3), (rays * depth[..., None])[depth <= frame.camera.far]])
+    box = Box.around(poses.transform(frame.pose, points))
+    return np.stack([box.lower, box.upper])

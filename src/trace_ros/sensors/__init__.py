@@ -1,0 +1,1 @@
+"""From a camera's and a robot's topics to posed frames."""

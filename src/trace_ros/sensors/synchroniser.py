@@ -1,0 +1,163 @@
+"""From camera topics to posed frames. Every queue is bounded, and what goes wrong is named."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+
+from trace_core.arrays import Array
+from trace_core.camera import Frame
+from trace_core.errors import InputError
+from trace_core.robot import Robot
+from trace_core.settings import CameraSettings
+from trace_io import images
+from trace_io.lens import Lens
+from trace_io.stamps import Pairer, seconds
+from trace_ros.node import TraceNode
+from trace_ros.sensors.pose_lookup import Fix, Locator
+from trace_ros.sensors.subscriber import Feed
+from trace_ros.wire.messages import NANOSECONDS, stamp_of
+
+_QUEUE = 30  #: images that may wait for their partner, and pairs for their pose
+_CHECK_PERIOD = 0.5
+_JUMP = NANOSECONDS // 4  #: a stamp this far before the last is a jump, not a late message
+
+
+class Capture(NamedTuple):
+    stamp: int
+    frame: Frame  #: posed in the odometry frame
+    state: Array  #: (D,) the robot's, in the odometry frame
+
+
+class Intake:
+    """Hands out the newest pair of colour and depth whose pose is known, and drops older ones.
+
+    Topics count as silent only while `expected()` is true. `live` says that poses flow in real
+    time, rather than one with each frame.
+    """
+
+    def __init__(
+        self,
+        node: TraceNode,
+        robot: Robot,
+        camera: CameraSettings,
+        expected: Callable[[], bool],
+        live: bool,
+    ) -> None:
+        self.dropped = 0  #: frames that newer ones overtook
+        self.jump: str | None = None  #: describes the last time that the clock went back
+        self._node, self._range, self._expected = node, (camera.near, camera.far), expected
+        self._pairer = Pairer(node.ros.pair_tolerance, _QUEUE)
+        self._pairs: deque[tuple[Any, Any]] = deque(maxlen=_QUEUE)
+        self._stamps = [-1, -1]
+        self._info: CameraInfo | None = None
+        self._lens: Lens | None = None
+        self._unpaired_since: float | None = None
+        self._unposed_since: float | None = None
+        self._locator = Locator(node, robot, live)
+        self._feeds = [Feed(node, CameraInfo, node.ros.info_topic, 1, self._take_info)]
+        for stream, topic in enumerate((node.ros.color_topic, node.ros.depth_topic)):
+            compressed = topic.endswith(("/compressed", "/compressedDepth"))
+            kind = CompressedImage if compressed else Image
+            self._feeds.append(Feed(node, kind, topic, 2, partial(self._take_image, stream)))
+        node.create_timer(_CHECK_PERIOD, self._check)
+
+    def ready(self) -> bool:
+        with self._node.locked():
+            return self._newest_posed() is not None
+
+    def take(self) -> Capture | None:
+        """The newest frame; None if there is none, or if it cannot be used."""
+        with self._node.locked():
+            if (posed := self._newest_posed()) is None:
+                return None
+            older, fix = posed
+            for _ in range(older + 1):
+                color, depth = self._pairs.popleft()
+            self._drop(older)
+            self._unposed_since = None
+        try:
+            return Capture(stamp_of(depth.header), self._decode(color, depth, fix.pose), fix.state)
+        except InputError as error:
+            self._node.notice("images", str(error))
+            return None
+
+    def _newest_posed(self) -> tuple[int, Fix] | None:
+        for index in reversed(range(len(self._pairs) if self._info else 0)):
+            head = self._pairs[index][1].header
+            if fix := self._locator.at(seconds(head.stamp), head.frame_id):
+                return index, fix
+        return None
+
+    def _decode(self, color_message: Any, depth_message: Any, pose: Array) -> Frame:
+        color, depth = images.decode_color(color_message), images.decode_depth(depth_message)
+        frames = color_message.header.frame_id, depth_message.header.frame_id
+        images.check_aligned(color, depth, *frames)
+        images.check_range(depth[::8, ::8])
+        rectified = "image_rect" in self._node.ros.color_topic
+        lens = Lens.from_info(self._info, *self._range, rectified)
+        if lens == self._lens:
+            lens = self._lens  # It holds the undistortion maps.
+        self._lens = lens
+        color, depth = lens.undistort_color(color), lens.undistort_depth(depth)
+        return Frame(color, depth, pose, lens.camera, seconds(depth_message.header.stamp))
+
+    def _take_info(self, info: CameraInfo) -> None:
+        self._info = info
+
+    def _take_image(self, stream: int, image: Any) -> None:
+        stamp, last = stamp_of(image.header), self._stamps[stream]
+        if last - _JUMP < stamp <= last:
+            return
+        if stamp < last:
+            self.jump = f"the camera's clock jumped back by {(last - stamp) / NANOSECONDS:.1f} s"
+            self._node.notice("clock", self.jump)
+            self._pairs.clear()
+            self._locator.forget_after(stamp / NANOSECONDS)
+        self._stamps[stream] = stamp
+        self._unpaired_since = self._unpaired_since or time.monotonic()
+        for pair in self._pairer.add(stream, stamp / NANOSECONDS, image):
+            self._unpaired_since = None
+            self._unposed_since = self._unposed_since or time.monotonic()
+            self._drop(int(len(self._pairs) == _QUEUE))
+            self._pairs.append(pair)
+
+    def _drop(self, count: int) -> None:
+        self.dropped += count
+        self._node.figures["frames dropped"] = self.dropped
+        if count:
+            self._node.notice(
+                "dropped", "frames come faster than they are mapped; some are dropped"
+            )
+
+    def _check(self) -> None:
+        node, locator, expected = self._node, self._locator, self._expected()
+        for feed in self._feeds:
+            feed.check(expected)
+        locator.feed.check(expected and locator.needs_feed)
+        overdue = time.monotonic() - node.ros.silence
+        unpaired = unposed = None
+        with node.locked():
+            if min(self._stamps) >= 0 and (self._unpaired_since or overdue) < overdue:
+                unpaired = (
+                    f"colour and depth do not pair: their latest stamps are "
+                    f"{abs(self._stamps[0] - self._stamps[1]) / NANOSECONDS:.3f} s apart "
+                    "(for realsense2_camera, set enable_sync:=true)"
+                )
+            if (
+                expected
+                and self._info
+                and (self._unposed_since or overdue) < overdue
+                and not self.ready()
+            ):
+                unposed = f"{locator.source} gives no pose at the images' stamps"
+                if locator.newest is not None:
+                    lead = self._stamps[1] / NANOSECONDS - locator.newest
+                    unposed += (
+                        f": the offset of their clocks is {lead:+.2f} s (mixed use_sim_time?)"
+                    )
+        node.complain("pairing", unpaired)
+        node.complain("poses", unposed)

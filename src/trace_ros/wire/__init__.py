@@ -1,0 +1,1 @@
+"""The product's types as standard messages, and back."""

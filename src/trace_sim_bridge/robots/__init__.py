@@ -1,1 +1,0 @@
-"""Simulated robots that answer their vendors' real SDKs over loopback."""

@@ -1,1 +1,0 @@
-"""The simulated sensor on ROS topics."""
