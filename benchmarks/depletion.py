@@ -36,7 +36,7 @@ def compare(simulation: Simulation) -> dict[str, float]:
         settings = simulation.settings.planner
         settings = settings.model_copy(update={"paper": settings.paper.model_copy(update=changes)})
         planner = make_planner(settings, robot, simulation.camera, simulation.settings.mission.seed)
-        planner.restore(simulation.planner.state())
+        planner.restore(simulation.planner.state_dict())
         return planner.plan(snapshot, simulation.here + shift * np.eye(5)[0])
 
     published = plan({}, 0.0)

@@ -20,7 +20,7 @@ from yardstick import CAMERA, SIZE, Jobs, best_time, mean_times
 from trace_core.arrays import Array
 from trace_core.camera import Frame
 from trace_core.grid import Box, Grid
-from trace_core.occupancy import Space
+from trace_core.occupancy import OccupancyGrid
 from trace_core.snapshot import MapSnapshot, SurfelSummary
 from trace_mapping.keyframes import Keyframe
 from trace_mapping.raster import simd
@@ -156,7 +156,7 @@ def _repeated(snapshot: MapSnapshot) -> MapSnapshot:
 
     voxels, cells = tiled(snapshot.voxels), tiled(snapshot.space.cells)
     surfels = SurfelSummary(*map(tiled, snapshot.surfels))
-    space = Space(grown(snapshot.space.grid, cells), cells)
+    space = OccupancyGrid(grown(snapshot.space.grid, cells), cells)
     return MapSnapshot(grown(snapshot.grid, voxels), voxels, surfels, space)
 
 

@@ -55,7 +55,7 @@ class DistanceField:
 
 
 @dataclass(frozen=True, eq=False)
-class Space:
+class OccupancyGrid:
     """What is known of the mission's box: (X, Y, Z) uint8 `cells`, UNKNOWN, FREE or OCCUPIED.
 
     The voxel map writes `cells` in place as frames arrive.
@@ -65,15 +65,15 @@ class Space:
     cells: Array
 
     @classmethod
-    def unknown(cls, grid: Grid) -> Space:
+    def unknown(cls, grid: Grid) -> OccupancyGrid:
         return cls(grid, np.zeros(grid.shape, np.uint8))
 
-    def crop(self, box: Box) -> Space:
+    def crop(self, box: Box) -> OccupancyGrid:
         """A view of the cells that `box` touches."""
         grid, slices = self.grid.window(box)
-        return Space(grid, self.cells[slices])
+        return OccupancyGrid(grid, self.cells[slices])
 
-    def surroundings(self, box: Box) -> Space:
+    def surroundings(self, box: Box) -> OccupancyGrid:
         """A view of every cell that can affect a distance inside `box`."""
         margin = (REACH + 1) * self.grid.cell
         return self.crop(Box(box.lower - margin, box.upper + margin))
@@ -83,14 +83,14 @@ class Space:
         near = self.surroundings(box)
         return DistanceField.of(near.grid, near.cells == FREE)
 
-    def vouch(self, mask: Array) -> None:
+    def assume_free(self, mask: Array) -> None:
         """Take the unknown cells of an (X, Y, Z) bool mask as free. What was seen stays as seen."""
         self.cells[mask & (self.cells == UNKNOWN)] = FREE
 
     def vouch_ball(self, centre: Array, radius: float) -> None:
         """Vouch for the cells whose centres lie within `radius` of a (3,) point."""
         near = self.crop(Box.around(centre, radius))
-        near.vouch(np.linalg.norm(near.grid.centres() - centre, axis=-1) <= radius)
+        near.assume_free(np.linalg.norm(near.grid.centres() - centre, axis=-1) <= radius)
 
 
 def _squared_distances(mask: Array, walled: bool) -> Array:

@@ -11,7 +11,7 @@ from trace_core.arrays import Array
 from trace_core.camera import Frame
 from trace_core.errors import MissionFault
 from trace_core.grid import Box
-from trace_core.occupancy import DistanceField, Space
+from trace_core.occupancy import DistanceField, OccupancyGrid
 from trace_core.trajectory import MAX_STEP_M, MAX_STEP_RAD, Plan, Trajectory
 
 _MAX_SEGMENT_STATES, _REFINEMENTS = 20_000, 24
@@ -51,7 +51,7 @@ class Robot(ABC):
         """The opening motion from a (D,) state. It stays inside what the user vouches for."""
 
     @abstractmethod
-    def vouch(self, space: Space, start: Array) -> None:
+    def vouch(self, space: OccupancyGrid, start: Array) -> None:
         """Mark what the user vouches for around the (D,) start state as free."""
 
     def look_again(self, state: Array) -> Plan:
@@ -62,13 +62,13 @@ class Robot(ABC):
         """The part of the mission's box that is worth mapping."""
         return box
 
-    def sweep(self, space: Space, state: Array) -> None:
+    def sweep(self, space: OccupancyGrid, state: Array) -> None:
         """Mark the space that the body fills at a (D,) state as free."""
         for centre, radius in zip(self.place(state).spheres, self.radii, strict=True):
             if radius > 0:
                 space.vouch_ball(centre, radius)
 
-    def distance_field(self, space: Space, box: Box) -> DistanceField:
+    def distance_field(self, space: OccupancyGrid, box: Box) -> DistanceField:
         """Distance to whatever this robot must keep away from, valid inside `box`."""
         return space.distances(box)
 
@@ -76,13 +76,13 @@ class Robot(ABC):
         """(..., M) margins that need no map, such as joint limits. Negative is a violation."""
         return states[..., :0]
 
-    def map_margins(self, space: Space, states: Array) -> Array:
+    def map_margins(self, space: OccupancyGrid, states: Array) -> Array:
         """(N,) metres by which each of (N, D) states exceeds its clearance in the map."""
         spheres = self.place(states).spheres
         room = self.distance_field(space, Box.around(spheres)).at(spheres) - self.radii
         return room.min(1) - self.clearance
 
-    def margins(self, space: Space, states: Array) -> Array:
+    def margins(self, space: OccupancyGrid, states: Array) -> Array:
         """(N,) the least of each state's margins, in the map and its own. Negative is unsafe."""
         return np.column_stack([self.map_margins(space, states), self.own_margins(states)]).min(1)
 

@@ -10,7 +10,7 @@ import numpy as np
 from trace_core.arrays import Array, State
 from trace_core.camera import Camera
 from trace_core.grid import Grid
-from trace_core.occupancy import Space
+from trace_core.occupancy import OccupancyGrid
 from trace_core.trajectory import Plan
 
 #: A fourth class for coarse voxels, beside UNKNOWN, FREE and OCCUPIED: seen, but undecided.
@@ -78,7 +78,7 @@ class MapSnapshot:
     grid: Grid
     voxels: Array
     surfels: SurfelSummary
-    space: Space
+    space: OccupancyGrid
     renderer: Renderer | None = None
 
 
@@ -91,8 +91,8 @@ class Planner(Protocol):
     def blocked(self, state: Array) -> None:
         """Learn that the gate refused the last plan at this (D,) state."""
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         """What a checkpoint must hold for the planner to carry on."""
 
     def restore(self, state: State) -> None:
-        """Carry on from what `state()` returned."""
+        """Carry on from what `state_dict()` returned."""

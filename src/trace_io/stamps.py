@@ -41,7 +41,7 @@ def pose_row(message: Any) -> Array:
     return np.array([at.x, at.y, at.z, turn.x, turn.y, turn.z, turn.w])
 
 
-class Pairer:
+class StampSynchroniser:
     """Pairs the items of two streams whose stamps are each other's nearest, within a tolerance.
 
     Equal stamps pair at once; others when the next item shows that none is nearer. At most

@@ -27,9 +27,9 @@ _POWERS: dict[str, float] = {
 }
 
 
-def coarsening(misfit: float, focal: float, most: int) -> int:
-    """How many times coarser to map views whose corners are `misfit` radians apart."""
-    return min(max(round(misfit / max(_NOISE_PIXELS / focal, _NOISE_ANGLE)), 1), most)
+def coarsening(reprojection_error: float, focal: float, most: int) -> int:
+    """How many times coarser to map views whose corners are `reprojection_error` radians apart."""
+    return min(max(round(reprojection_error / max(_NOISE_PIXELS / focal, _NOISE_ANGLE)), 1), most)
 
 
 def coarsened(settings: SurfelSettings, factor: int) -> SurfelSettings:

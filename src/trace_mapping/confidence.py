@@ -21,13 +21,13 @@ def credit(store: SurfelStore, index: Array, errors: Array, pose: Array, reach: 
 
     Those that face away gain nothing. Views from `reach` metres or more add no quality.
     """
-    _credit(store.params, store.notes, index, errors, pose[:3, 3].copy(), reach)
+    _credit(store.params, store.auxiliary, index, errors, pose[:3, 3].copy(), reach)
     store.version += 1
 
 
 def summarise(store: SurfelStore, grid: Grid) -> SurfelSummary:
     sums = np.zeros((*grid.shape, 11), np.float32)
-    _sum_by_voxel(store.params, store.notes, grid.origin, 1 / grid.cell, sums)
+    _sum_by_voxel(store.params, store.auxiliary, grid.origin, 1 / grid.cell, sums)
     number, doubtful = sums[..., 0], sums[..., 7]
     means = sums[..., 1:7] / np.maximum(number, 1)[..., None]
     doubtful_normal = sums[..., 8:] / np.maximum(doubtful, 1)[..., None]
@@ -42,7 +42,7 @@ def summarise(store: SurfelStore, grid: Grid) -> SurfelSummary:
 
 @parallel_kernel
 def _credit(
-    params: Array, notes: Array, index: Array, errors: Array, eye: Array, reach: float
+    params: Array, auxiliary: Array, index: Array, errors: Array, eye: Array, reach: float
 ) -> None:
     for i in prange(len(index)):
         g, lane = index[i] >> 4, index[i] & 15
@@ -53,24 +53,26 @@ def _credit(
         facing = (x * nx + y * ny + z * nz) / distance
         if not facing > 0:
             continue
-        views = notes[g, rows.VIEWS, lane] = notes[g, rows.VIEWS, lane] + 1
+        views = auxiliary[g, rows.VIEWS, lane] = auxiliary[g, rows.VIEWS, lane] + 1
         sameness = 0.0
         for axis, towards in enumerate((x, y, z)):
-            mean = notes[g, rows.DIRECTION + axis, lane]
+            mean = auxiliary[g, rows.DIRECTION + axis, lane]
             mean += (towards / distance - mean) / views
-            notes[g, rows.DIRECTION + axis, lane] = mean
+            auxiliary[g, rows.DIRECTION + axis, lane] = mean
             sameness += mean * mean
-        notes[g, rows.QUALITY, lane] += max(0.0, 1 - distance / reach) * facing
-        if views == 1 or distance < notes[g, rows.RANGE, lane]:
-            notes[g, rows.RANGE, lane] = distance
-        notes[g, rows.ERROR, lane] += (errors[i] - notes[g, rows.ERROR, lane]) / min(views, 3)
-        confidence = notes[g, rows.QUALITY, lane] * np.exp(1 - np.sqrt(sameness))
+        auxiliary[g, rows.QUALITY, lane] += max(0.0, 1 - distance / reach) * facing
+        if views == 1 or distance < auxiliary[g, rows.RANGE, lane]:
+            auxiliary[g, rows.RANGE, lane] = distance
+        auxiliary[g, rows.ERROR, lane] += (errors[i] - auxiliary[g, rows.ERROR, lane]) / min(
+            views, 3
+        )
+        confidence = auxiliary[g, rows.QUALITY, lane] * np.exp(1 - np.sqrt(sameness))
         params[g, at.CONFIDENCE, lane] = min(confidence, 1.0)
 
 
 @kernel
 def _sum_by_voxel(
-    params: Array, notes: Array, origin: Array, per_metre: Array, sums: Array
+    params: Array, auxiliary: Array, origin: Array, per_metre: Array, sums: Array
 ) -> None:
     for g in range(len(params)):
         for lane in range(16):
@@ -84,8 +86,8 @@ def _sum_by_voxel(
             nx, ny, nz = rows.normal_of(params, g, lane)
             doubt = 1.0 if confidence < _DOUBTFUL_CONFIDENCE and logit > _DOUBTFUL_LOGIT else 0.0
             error, distance = (
-                np.float64(notes[g, rows.ERROR, lane]),
-                np.float64(notes[g, rows.RANGE, lane]),
+                np.float64(auxiliary[g, rows.ERROR, lane]),
+                np.float64(auxiliary[g, rows.RANGE, lane]),
             )
             every = (1.0, np.float64(confidence), nx, ny, nz, error, distance)
             for column, value in enumerate(every + (doubt, doubt * nx, doubt * ny, doubt * nz)):  # noqa: RUF005

@@ -17,7 +17,7 @@ def denoised(depth: Array, radius: int = 0) -> Array:
     return _smoothed(depth, radius, _SMOOTH_TOLERANCE) if radius else depth
 
 
-def within_range(depth: Array, far: float) -> tuple[Array, float]:
+def capped_at(depth: Array, far: float) -> tuple[Array, float]:
     """(H, W) depth with infinity beyond `far` and 0 where invalid, and how deep it sees."""
     depth = np.ascontiguousarray(depth, np.float32)
     usable, deepest = np.empty_like(depth), np.empty(len(depth), np.float32)

@@ -103,7 +103,7 @@ class Keyframe:
             np.float32
         )
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         learnt = [self.time, self.error, self.uses, *self.gain]
         numbers = np.array([*self.pose.ravel(), *astuple(self.camera), *learnt], np.float64)
         return {
@@ -138,9 +138,9 @@ class Keyframes(list[Keyframe]):
         closest = int(gaps[:, 1].argmin())
         del self[int(nearest[closest].min())]
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         """Images get an array each, so that a checkpoint writes them only once."""
-        states = [keyframe.state() for keyframe in self]
+        states = [keyframe.state_dict() for keyframe in self]
         state = {"numbers": np.array([each.pop("numbers") for each in states])}
         for i, images in enumerate(states):
             state |= nest(str(i), images)

@@ -14,16 +14,17 @@ from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import aligned_zeros
 from trace_mapping.raster.simd import LANES
 
-# Rows of `notes`, what views have shown of each surfel: their number, mean direction (3) and summed
+# Rows of `auxiliary`, what views have shown of each surfel: number, mean direction (3) and summed
 # quality; the nearest one's distance; the colour error; and the pixel size (m) it was seeded at.
-VIEWS, DIRECTION, QUALITY, RANGE, ERROR, GRAIN, NOTES = 0, 1, 4, 5, 6, 7, 8
+VIEWS, DIRECTION, QUALITY, RANGE, ERROR, GRAIN, AUXILIARY = 0, 1, 4, 5, 6, 7, 8
 
-_ROWS = {"params": at.PARAMS, "moments": at.MOMENTS, "notes": NOTES}
+#: Each array's key in a checkpoint, and its rows.
+_ROWS = {"params": at.PARAMS, "moments": at.MOMENTS, "notes": AUXILIARY}
 _DISORDER = 0.3  # share of lanes added or emptied, at which everything is sorted anew
 
 
 class SurfelStore:
-    """`params`, `moments` and `notes`, each (groups, rows, 16).
+    """`params`, `moments` and `auxiliary`, each (groups, rows, 16).
 
     Surfel i is lane i % 16 of group i // 16, until the next `tidy`. `version` changes with every
     edit but the CPU's training.
@@ -48,7 +49,7 @@ class SurfelStore:
         return self._arrays["moments"][: self._groups]
 
     @property
-    def notes(self) -> Array:
+    def auxiliary(self) -> Array:
         return self._arrays["notes"][: self._groups]
 
     def held(self) -> Array:
@@ -61,18 +62,18 @@ class SurfelStore:
             self._ranks = self.version, np.cumsum(self.params[:, at.OPACITY] > at.VACANT) - 1
         return self._ranks[1]
 
-    def add(self, surfels: Surfels, notes: Array | None = None) -> Array:
-        """Append N surfels, with their (N, NOTES) notes. Returns their indices, in no order."""
+    def add(self, surfels: Surfels, auxiliary: Array | None = None) -> Array:
+        """Append N surfels, with (N, AUXILIARY) attributes. Returns their indices, unordered."""
         count, first = len(surfels.centres), self._groups
         self._groups += -(-count // LANES)
         self._reserve(first)
         order = spatial_order(surfels.centres)
         index = first * LANES + np.arange(count)
         self.params[first:] = _vacant_group()
-        self.moments[first:] = self.notes[first:] = 0
+        self.moments[first:] = self.auxiliary[first:] = 0
         write(self.params, index, 0, _to_params(surfels)[order])
-        if notes is not None:
-            write(self.notes, index, 0, notes[order])
+        if auxiliary is not None:
+            write(self.auxiliary, index, 0, auxiliary[order])
         self._count += count
         self._disorder += count if first else 0
         self.refit(first)
@@ -124,7 +125,7 @@ class SurfelStore:
             rows[:, at.CONFIDENCE],
         )
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         arrays = {name: array[: self._groups] for name, array in self._arrays.items()}
         return arrays | {"disorder": np.array(self._disorder), "bounds": self.bounds}
 

@@ -132,13 +132,13 @@ class SurfelMap:
         release_freed()
         return mesh
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         counters = {
             "counters": np.array([self.training_views, self._unpruned]),
             "rng": np.array(json.dumps(self._rng.bit_generator.state)),
         }
-        surfels = nest("surfels", self._store.state())
-        return counters | surfels | nest("keyframes", self._keyframes.state())
+        surfels = nest("surfels", self._store.state_dict())
+        return counters | surfels | nest("keyframes", self._keyframes.state_dict())
 
     def restore(self, state: State) -> None:
         self.training_views, self._unpruned = float(state["counters"][0]), int(state["counters"][1])

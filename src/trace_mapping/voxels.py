@@ -9,10 +9,10 @@ from trace_core.arrays import Array, State
 from trace_core.camera import Frame
 from trace_core.errors import InputError
 from trace_core.grid import Box, Grid
-from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, Space
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from trace_core.snapshot import UNCERTAIN
 from trace_mapping import carving
-from trace_mapping.depth_filter import denoised, within_range
+from trace_mapping.depth_filter import capped_at, denoised
 from trace_mapping.memory import check_cells
 from trace_mapping.settings import VoxelSettings
 
@@ -29,7 +29,7 @@ class VoxelMap:
         check_cells(box, settings)
         self._settings = settings
         self.grid = Grid.covering(box, settings.size)
-        self.space = Space.unknown(Grid.covering(box, settings.fine_size))
+        self.space = OccupancyGrid.unknown(Grid.covering(box, settings.fine_size))
         self._log_odds = np.zeros(self.grid.shape, np.float32)
         self._seen = np.zeros(self.grid.shape, bool)
         self._hit = np.zeros(self.grid.shape, np.uint8)
@@ -39,7 +39,7 @@ class VoxelMap:
         camera = frame.camera
         if frame.depth.shape != (camera.height, camera.width) or not np.isfinite(frame.pose).all():
             raise InputError("a frame needs a finite pose, and depth of its camera's size")
-        depth, reach = within_range(frame.depth, camera.far)
+        depth, reach = capped_at(frame.depth, camera.far)
         if self._settings.denoise:
             depth = denoised(depth)
 
@@ -56,11 +56,11 @@ class VoxelMap:
         cases = [~self._seen, self._log_odds <= -_DECIDED, self._log_odds >= _DECIDED]
         return np.select(cases, [UNKNOWN, FREE, OCCUPIED], UNCERTAIN).astype(np.uint8)
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         return {"log_odds": self._log_odds, "seen": self._seen, "cells": self.space.cells}
 
     def restore(self, state: State) -> None:
-        for name, array in self.state().items():
+        for name, array in self.state_dict().items():
             if state[name].shape != array.shape:
                 raise InputError("the checkpoint's voxels do not fit this box and voxel size")
             array[:] = state[name]

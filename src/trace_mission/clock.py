@@ -102,7 +102,7 @@ class Clock:
                     surfels.train(np.inf, lambda: stop() or self._timer() >= deadline)
         self.spare = 0.0
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         return {
             name: np.array(value) for name, value in {**self.seconds, "wall": self.wall}.items()
         }

@@ -14,7 +14,7 @@ from trace_core.trajectory import Plan
 from trace_io.checkpoint import Checkpoint
 from trace_mission import rules
 from trace_mission.clock import Clock
-from trace_mission.record import Growth, Motion, Record, Step
+from trace_mission.record import Growth, MotionOutcome, Record, Step
 from trace_mission.settings import MissionSettings
 
 #: Where computing is far slower than the modelled clock, real seconds between checkpoints.
@@ -31,7 +31,7 @@ class Stages(Protocol):
     def plan(self, step: Step) -> Plan | None:
         """The look-around, the planner's plan or the gate's recovery; None if there is none."""
 
-    def move(self, plan: Plan, seconds: float) -> Motion:
+    def move(self, plan: Plan, seconds: float) -> MotionOutcome:
         """Execute what the gate admits, for about `seconds` at most, adding to `record`'s track.
 
         Every frame updates the voxels, and the planner learns where it was blocked.
@@ -40,11 +40,11 @@ class Stages(Protocol):
     def map(self) -> Growth:
         """Seed and train surfels from the motion's keyframes."""
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         """What a checkpoint must hold, besides clock and record."""
 
     def restore(self, state: State) -> None:
-        """Carry on from what `state()` returned."""
+        """Carry on from what `state_dict()` returned."""
 
 
 class Loop:
@@ -117,10 +117,12 @@ class Loop:
         if not self._checkpoint:
             return
         stages = self._stages
-        state = nest("clock", stages.clock.state()) | nest("record", stages.record.state())
+        state = nest("clock", stages.clock.state_dict()) | nest(
+            "record", stages.record.state_dict()
+        )
         if self._pending:
             state |= nest("pending", _plan_state(*self._pending))
-        self._checkpoint.save(state | nest("stages", stages.state()))
+        self._checkpoint.save(state | nest("stages", stages.state_dict()))
         self._saved_at, self._saved_at_wall = stages.clock.now, stages.clock.wall
 
     def restore(self, state: State) -> None:

@@ -95,9 +95,9 @@ class Navigator:
         return None if plan is None else self._admit(plan)
 
     def _admit(self, plan: Plan) -> Trajectory:
-        trajectory, verdict = self._gate.admit(self._voxels.space, self.robot.trajectory(plan))
-        if verdict.blocked is not None:
-            self._planner.blocked(verdict.blocked)
+        trajectory, result = self._gate.admit(self._voxels.space, self.robot.trajectory(plan))
+        if result.blocked is not None:
+            self._planner.blocked(result.blocked)
         return trajectory
 
     def _checked_state(self, state: Array) -> Array:

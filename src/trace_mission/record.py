@@ -13,7 +13,7 @@ from trace_core.arrays import Array, State
 Step = Literal["look", "plan", "recover"]
 
 
-class Motion(NamedTuple):
+class MotionOutcome(NamedTuple):
     """Seconds of motion that a horizon asked for, and those of them that the gate refused."""
 
     planned_s: float = 0.0
@@ -30,7 +30,7 @@ class Growth(NamedTuple):
 
 
 @dataclass
-class Horizon:
+class HorizonEntry:
     """One entry of `history.json`, whose keys are these fields' names.
 
     Time, its split, path and turning are totals so far.
@@ -58,7 +58,7 @@ class Record:
         self.times: list[float] = []
         self.poses: list[Array] = []
         self.states: list[Array] = []
-        self.horizons: list[Horizon] = []
+        self.horizons: list[HorizonEntry] = []
 
     def visit(self, time: float, pose: Array, state: Array | None = None) -> None:
         """Add one line to the track. A recording has no robot, and so no state."""
@@ -71,14 +71,14 @@ class Record:
         step: Step,
         seconds: dict[str, float],
         growth: Growth,
-        motion: Motion | None = None,
+        motion: MotionOutcome | None = None,
         costs: dict[str, float] | None = None,
     ) -> None:
         """End a horizon, with the clock's `seconds` by account."""
         finite = {name: float(cost) for name, cost in (costs or {}).items() if np.isfinite(cost)}
         totals = sum(seconds.values()), dict(seconds), *self.travelled()
-        figures = (motion or Motion())._asdict() | growth._asdict()
-        self.horizons.append(Horizon(step, *totals, **figures, costs=finite))
+        figures = (motion or MotionOutcome())._asdict() | growth._asdict()
+        self.horizons.append(HorizonEntry(step, *totals, **figures, costs=finite))
 
     def travelled(self) -> tuple[float, float]:
         """The camera's path in metres and its turning in radians."""
@@ -94,7 +94,7 @@ class Record:
         """The horizons as plain JSON values."""
         return json.loads(json.dumps([asdict(entry) for entry in self.horizons], default=_plain))
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         track = {"times": self.times, "poses": self.poses, "states": self.states}
         arrays = {key: np.array(values) for key, values in track.items()}
         return {**arrays, "horizons": np.frombuffer(json.dumps(self.history()).encode(), np.uint8)}
@@ -102,7 +102,7 @@ class Record:
     def restore(self, state: State) -> None:
         self.times = state["times"].tolist()
         self.poses, self.states = list(state["poses"]), list(state["states"])
-        self.horizons = [Horizon(**entry) for entry in json.loads(state["horizons"].tobytes())]
+        self.horizons = [HorizonEntry(**entry) for entry in json.loads(state["horizons"].tobytes())]
 
 
 def _plain(number: np.generic) -> object:

@@ -6,7 +6,7 @@ import numpy as np
 
 from trace_core.robot import Robot
 from trace_core.trajectory import Plan, Trajectory
-from trace_mission.record import Horizon, Motion, Record, Step
+from trace_mission.record import HorizonEntry, MotionOutcome, Record, Step
 from trace_mission.settings import MissionSettings
 
 BUDGET = "budget"
@@ -74,20 +74,20 @@ def timed(robot: Robot, plan: Plan, seconds: float) -> Trajectory:
     return Trajectory(states, robot.times(states), np.append(whole.keyframes[: count - 1], True))
 
 
-def outcome(wanted: Trajectory, passed: int) -> Motion:
+def outcome(wanted: Trajectory, passed: int) -> MotionOutcome:
     """The motion of a horizon in which the gate let `passed` of the wanted states through."""
-    return Motion(wanted.duration, wanted.duration - float(wanted.times[max(passed, 1) - 1]))
+    return MotionOutcome(wanted.duration, wanted.duration - float(wanted.times[max(passed, 1) - 1]))
 
 
-def _last(record: Record, count: int | None) -> list[Horizon]:
+def _last(record: Record, count: int | None) -> list[HorizonEntry]:
     """The latest `count` horizons, or none if there are fewer."""
     return record.horizons[-count:] if count and len(record.horizons) >= count else []
 
 
-def _new_surfels(horizons: list[Horizon]) -> int:
+def _new_surfels(horizons: list[HorizonEntry]) -> int:
     return sum(horizon.new_surfels for horizon in horizons)
 
 
-def _thwarted(horizon: Horizon) -> bool:
+def _thwarted(horizon: HorizonEntry) -> bool:
     """Whether the robot backed out, stood still or was refused most of its motion."""
     return horizon.step == "recover" or 2 * horizon.refused_s >= horizon.planned_s

@@ -16,7 +16,7 @@ from trace_mapping.voxels import VoxelMap
 from trace_mission import rules
 from trace_mission.clock import Clock
 from trace_mission.mapper import take_snapshot
-from trace_mission.record import Growth, Motion, Record, Step
+from trace_mission.record import Growth, MotionOutcome, Record, Step
 from trace_mission.settings import Settings
 from trace_planner.registry import make_planner
 from trace_robots.gate import Gate
@@ -57,13 +57,13 @@ class Simulation:
         with self.clock.planning():
             return self.planner.plan(take_snapshot(self.voxels, self.surfels), self.here)
 
-    def move(self, plan: Plan, seconds: float) -> Motion:
+    def move(self, plan: Plan, seconds: float) -> MotionOutcome:
         space, clock = self.voxels.space, self.clock
         self.latest_plan, self.keyframes = plan, []
         with clock.gating():
             wanted = rules.timed(self.robot, plan, seconds)
-            trajectory, verdict = self.gate.admit(space, wanted)
-        blocked = verdict.blocked
+            trajectory, result = self.gate.admit(space, wanted)
+        blocked = result.blocked
         if trajectory.keyframes[0] or not self.record.times:
             self._look(trajectory.keyframes[0], plan, moved=not self.record.times)
         step = 1
@@ -73,8 +73,8 @@ class Simulation:
             self._look(trajectory.keyframes[step], plan)
             with clock.gating():
                 self.gate.passed(space, self.here)
-                trajectory, verdict = self.gate.recheck(space, trajectory, step)
-            blocked = blocked if verdict.blocked is None else verdict.blocked
+                trajectory, result = self.gate.recheck(space, trajectory, step)
+            blocked = blocked if result.blocked is None else result.blocked
             step += 1
         if blocked is not None:
             self.planner.blocked(blocked)
@@ -103,10 +103,10 @@ class Simulation:
         if keyframe:
             self.keyframes.append(frame)
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         state = {"here": self.here}
         for name, part in self._parts().items():
-            state |= nest(name, part.state())
+            state |= nest(name, part.state_dict())
         return state
 
     def restore(self, state: State) -> None:

@@ -6,7 +6,7 @@ from torch import Tensor
 from trace_core.occupancy import DistanceField
 from trace_core.robot import Robot
 from trace_planner.fields import Distances, tensor
-from trace_planner.motion import Motion
+from trace_planner.motion import MotionModel
 from trace_planner.optimiser import Rollout, Term
 
 
@@ -47,7 +47,7 @@ class Clearance(Term):
 class Limits(Term):
     """The squared excess over the motion model's limits: the free camera's pitch."""
 
-    def __init__(self, motion: Motion) -> None:
+    def __init__(self, motion: MotionModel) -> None:
         self._motion = motion
 
     def __call__(self, rollout: Rollout) -> Tensor:

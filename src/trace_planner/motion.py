@@ -28,7 +28,7 @@ MAX_PITCH = 1.2
 _UNLIMITED = math.pi
 
 
-class Motion:
+class MotionModel:
     """Every coordinate of the state moves on its own, as an arm's joints do.
 
     It serves any `Robot` that has no model of its own. The top speeds are read off the robot's
@@ -102,7 +102,7 @@ class Motion:
         return torch.cat([state.expand(len(steps), 1, -1), self.integrate(state, steps)], 1)
 
 
-class Flying(Motion):
+class Flying(MotionModel):
     """The free camera: steps in x, y, z, yaw and pitch."""
 
     angles = slice(3, 5)
@@ -134,7 +134,7 @@ class Flying(Motion):
         return FlyingLattice(self.robot, self.pace)
 
 
-class Walking(Motion):
+class Walking(MotionModel):
     """The Go2: steps forward and in yaw. It walks along arcs, and turns on the spot."""
 
     angles = slice(2, 3)
@@ -161,10 +161,10 @@ class Walking(Motion):
 
 
 #: The model of each kind of robot, and of its subclasses.
-MOTIONS: dict[type, type[Motion]] = {Robot: Motion, FreeCamera: Flying, Go2: Walking}
+MOTIONS: dict[type, type[MotionModel]] = {Robot: MotionModel, FreeCamera: Flying, Go2: Walking}
 
 
-def motion_of(robot: Robot) -> Motion:
+def motion_of(robot: Robot) -> MotionModel:
     """The model in `MOTIONS` for the robot's own class, or else for its nearest ancestor."""
     return next(MOTIONS[kind] for kind in type(robot).__mro__ if kind in MOTIONS)(robot)
 

@@ -7,7 +7,7 @@ is a callable like `make_planner`: (settings, robot, camera, seed) -> Planner.
 from __future__ import annotations
 
 from importlib.metadata import entry_points
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from trace_core.errors import InputError
 from trace_planner.baselines.settings import NAMES as _BASELINES
@@ -26,6 +26,16 @@ _PAPER_FAMILY: dict[str, dict[str, float]] = {
     "kernel-es": {"depletion": 0.0},
     "kernel-es-nogaze": {"depletion": 0.0, "gaze_weight": 0.0},
 }
+
+
+class _PlugIn:
+    """A registered planner, whose documented name for `state_dict` is `state`."""
+
+    def __init__(self, planner: Any) -> None:
+        self._planner = planner
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._planner, "state" if name == "state_dict" else name)
 
 
 def planner_names() -> list[str]:
@@ -65,5 +75,5 @@ def _build(settings: PlannerSettings, robot: Robot, camera: Camera, seed: int) -
             raise InputError(
                 f"planner {name!r} is registered as {entry.value}, which cannot be loaded: {error}"
             ) from error
-        return factory(settings, robot, camera, seed)
+        return _PlugIn(factory(settings, robot, camera, seed))
     raise InputError(f"unknown planner {name!r}; choose one of {', '.join(planner_names())}")

@@ -33,8 +33,8 @@ class WithStartUp:
     def blocked(self, state: Array) -> None:
         self._planner.blocked(state)
 
-    def state(self) -> State:
-        return {"started": np.array(self._started), **nest("planner", self._planner.state())}
+    def state_dict(self) -> State:
+        return {"started": np.array(self._started), **nest("planner", self._planner.state_dict())}
 
     def restore(self, state: State) -> None:
         self._started = bool(state["started"])

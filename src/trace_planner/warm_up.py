@@ -19,6 +19,6 @@ def warm_up() -> None:
         ray[0],
         np.ones((1, 2)),
         1.0,
-        rays.Record(cells.copy(), cells.astype(np.uint32)),
+        rays.SeenSurface(cells.copy(), cells.astype(np.uint32)),
     )
     rays.bearings(ray[0])

@@ -11,11 +11,11 @@ import numpy as np
 
 from trace_core.arrays import Array
 from trace_core.errors import InputError, MissionFault
-from trace_core.occupancy import Space
+from trace_core.occupancy import OccupancyGrid
 from trace_core.robot import Robot
 from trace_core.trajectory import Trajectory
-from trace_robots.gate import Gate, Verdict
-from trace_robots.progress import Motion
+from trace_robots.gate import CheckResult, Gate
+from trace_robots.progress import PathProgress
 from trace_robots.settings import DriverSettings
 
 
@@ -62,9 +62,9 @@ class Driver(ABC):
         self._lock = threading.RLock()
         self._connected = False
         self._stopped: str | None = "it has not been started"
-        self._motion: Motion | None = None
+        self._motion: PathProgress | None = None
         self._progress = Progress(0, False, None)
-        self._unchecked: Space | None = None
+        self._unchecked: OccupancyGrid | None = None
         self._frame_time = -np.inf
 
     @property
@@ -88,11 +88,13 @@ class Driver(ABC):
                 self._enable()
                 self._stopped = None
 
-    def saw(self, space: Space) -> None:
+    def saw(self, space: OccupancyGrid) -> None:
         """Note that a frame has just entered `space`. The next step rechecks the motion in it."""
         self._unchecked, self._frame_time = space, self._clock()
 
-    def follow(self, space: Space, trajectory: Trajectory) -> tuple[Trajectory, Verdict]:
+    def follow(
+        self, space: OccupancyGrid, trajectory: Trajectory
+    ) -> tuple[Trajectory, CheckResult]:
         """Begin the part of a trajectory that the gate admits, and return that part."""
         with self._guarded():
             if self._stopped is not None:
@@ -104,14 +106,14 @@ class Driver(ABC):
             # The sender's timing is not trusted to keep the robot's limits.
             times = self.robot.times(trajectory.states)
             timed = Trajectory(trajectory.states, times, trajectory.keyframes)
-            admitted, verdict = self.gate.admit(space, timed)
-            self._progress = Progress(0, len(admitted) > 1, verdict.blocked)
+            admitted, result = self.gate.admit(space, timed)
+            self._progress = Progress(0, len(admitted) > 1, result.blocked)
             if len(admitted) > 1:
                 self._check_robot()
-                self._motion = Motion(self.robot, admitted, space, self._clock())
+                self._motion = PathProgress(self.robot, admitted, space, self._clock())
                 self._check_motion(self._motion)
                 self._begin(admitted)
-            return admitted, verdict
+            return admitted, result
 
     def step(self) -> Progress:
         """Read the robot, check everything, and steer."""
@@ -150,15 +152,15 @@ class Driver(ABC):
                 self.stop(str(error) or type(error).__name__)
                 raise
 
-    def _advance(self, motion: Motion) -> Progress:
+    def _advance(self, motion: PathProgress) -> Progress:
         reached, blocked = motion.index, self._progress.blocked
         self._check_motion(motion)
         if self._unchecked is not None:
             motion.space, self._unchecked = self._unchecked, None
-            motion.trajectory, verdict = self.gate.recheck(
+            motion.trajectory, result = self.gate.recheck(
                 motion.space, motion.trajectory, motion.index
             )
-            blocked = blocked if verdict.blocked is None else verdict.blocked
+            blocked = blocked if result.blocked is None else result.blocked
         if motion.index > reached:
             self.gate.passed(motion.space, motion.trajectory.states[motion.index])
         if self._steer(motion):
@@ -176,7 +178,7 @@ class Driver(ABC):
         if not np.isfinite(self.state).all():
             raise MissionFault(f"the robot's state is not finite: {self.state}")
 
-    def _check_motion(self, motion: Motion) -> None:
+    def _check_motion(self, motion: PathProgress) -> None:
         now, settings = self._clock(), self.settings
         if now - max(self._frame_time, motion.began) > settings.frame_timeout:
             raise MissionFault(
@@ -222,7 +224,7 @@ class Driver(ABC):
         """Set off along a trajectory of at least two states."""
 
     @abstractmethod
-    def _steer(self, motion: Motion) -> bool:
+    def _steer(self, motion: PathProgress) -> bool:
         """One control step; False once the motion is over. The gate may have cut it meanwhile."""
 
     @abstractmethod

@@ -8,7 +8,7 @@ import numpy as np
 
 from trace_core.arrays import Array, State
 from trace_core.errors import InputError
-from trace_core.occupancy import REACH, Space
+from trace_core.occupancy import REACH, OccupancyGrid
 from trace_core.robot import Robot
 from trace_core.trajectory import MAX_STEP_RAD, Plan, Trajectory
 from trace_robots.settings import GateSettings
@@ -24,7 +24,7 @@ _ON_TRACK = 0.03
 _MAX_PIECES = 2_000
 
 
-class Verdict(NamedTuple):
+class CheckResult(NamedTuple):
     """How much of a trajectory is safe."""
 
     count: int  # type: ignore[assignment]  #: its first `count` states pass; at least one does
@@ -49,8 +49,8 @@ class Gate:
         self._attempts = 0
 
     def check(
-        self, space: Space, trajectory: Trajectory, start: int = 0, stop: int | None = None
-    ) -> Verdict:
+        self, space: OccupancyGrid, trajectory: Trajectory, start: int = 0, stop: int | None = None
+    ) -> CheckResult:
         """Check the motion from state `start`, where the robot is, to the end or up to `stop`."""
         states = trajectory.states[start:stop]
         pieces = self._pieces(space, states)
@@ -61,37 +61,37 @@ class Gate:
             safe = self._safe(space, np.vstack([states[0], swept]), self._backs_out(trajectory))
             if not safe.all():
                 first = int(safe.argmin())
-                return Verdict(start + int(segment[first]) + 1, swept[first])
+                return CheckResult(start + int(segment[first]) + 1, swept[first])
         if len(pieces) + 1 < len(states):
-            return Verdict(start + len(pieces) + 1, states[len(pieces)])
-        return Verdict(len(trajectory), None)
+            return CheckResult(start + len(pieces) + 1, states[len(pieces)])
+        return CheckResult(len(trajectory), None)
 
-    def admit(self, space: Space, trajectory: Trajectory) -> tuple[Trajectory, Verdict]:
+    def admit(self, space: OccupancyGrid, trajectory: Trajectory) -> tuple[Trajectory, CheckResult]:
         """The safe prefix of a trajectory that has not begun, timed to end at rest."""
         self._check_cells(space)
-        verdict = self.check(space, trajectory)
-        return self._cut(trajectory, 0, verdict.count), verdict
+        result = self.check(space, trajectory)
+        return self._cut(trajectory, 0, result.count), result
 
     def recheck(
-        self, space: Space, trajectory: Trajectory, index: int
-    ) -> tuple[Trajectory, Verdict]:
+        self, space: OccupancyGrid, trajectory: Trajectory, index: int
+    ) -> tuple[Trajectory, CheckResult]:
         """Check a motion under way at state `index`, as far ahead as braking needs.
 
         If it is blocked, it comes back cut and braking. States and times up to `index` are kept.
         """
         horizon = trajectory.times[index] + self.robot.braking_time + self.settings.lookahead
         stop = int(np.searchsorted(trajectory.times, horizon)) + 1
-        verdict = self.check(space, trajectory, index, stop)
-        return self._cut(trajectory, index, verdict.count), verdict
+        result = self.check(space, trajectory, index, stop)
+        return self._cut(trajectory, index, result.count), result
 
-    def passed(self, space: Space, state: Array) -> None:
+    def passed(self, space: OccupancyGrid, state: Array) -> None:
         """Note that the robot has been at a (D,) state: the space that it filled is free."""
         self.robot.sweep(space, state)
         self._track.add(state)
         if np.linalg.norm(self._centre(state) - self._stuck_at) > 1.5 * self.settings.retreat:
             self._attempts, self._way_back = 0, self._way_back[:0]
 
-    def recovery(self, space: Space, state: Array) -> Plan | None:
+    def recovery(self, space: OccupancyGrid, state: Array) -> Plan | None:
         """A motion for a stuck robot: by turns, look again and back out. None gives up.
 
         The count of attempts starts afresh once the robot has got away.
@@ -111,7 +111,7 @@ class Gate:
                 return plan
         return None
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         """What a checkpoint must hold for the gate to carry on."""
         return {
             "track": self._track.states,
@@ -121,13 +121,13 @@ class Gate:
         }
 
     def restore(self, state: State) -> None:
-        """Carry on from what `state()` returned."""
+        """Carry on from what `state_dict()` returned."""
         self._track.states = state["track"]
         self._way_back = state["way_back"]
         self._stuck_at = state["stuck_at"]
         self._attempts = int(state["attempts"])
 
-    def _pieces(self, space: Space, states: Array) -> Array:
+    def _pieces(self, space: OccupancyGrid, states: Array) -> Array:
         """Into how many checks each segment is cut, up to the first that cannot be checked."""
         states = states[: _leading(np.isfinite(states).min(1))]
         if len(states) < 2:
@@ -137,7 +137,7 @@ class Gate:
         pieces = np.maximum(np.ceil(np.maximum(moved, turned)), 1)
         return pieces[: _leading(pieces <= _MAX_PIECES)].astype(int)
 
-    def _safe(self, space: Space, states: Array, backs_out: bool) -> Array:
+    def _safe(self, space: OccupancyGrid, states: Array, backs_out: bool) -> Array:
         """(N - 1,) bool: whether each of (N, D) states may follow the one before."""
         robot = self.robot
         own = robot.own_margins(states)
@@ -175,7 +175,7 @@ class Gate:
     def _centre(self, state: Array) -> Array:
         return self.robot.place(state).spheres.mean(0)
 
-    def _check_cells(self, space: Space) -> None:
+    def _check_cells(self, space: OccupancyGrid) -> None:
         needed = self.robot.radii.max() + self.robot.clearance
         if self.enabled and needed >= (REACH - 1) * space.grid.cell.min():
             raise InputError(

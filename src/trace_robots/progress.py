@@ -3,7 +3,7 @@
 import numpy as np
 
 from trace_core.arrays import Array
-from trace_core.occupancy import Space
+from trace_core.occupancy import OccupancyGrid
 from trace_core.robot import Robot
 from trace_core.trajectory import Trajectory
 
@@ -15,10 +15,12 @@ _TIE = 0.002
 _PROGRESS = 0.1
 
 
-class Motion:
+class PathProgress:
     """A trajectory under way. Distances are those of the body's spheres, in metres."""
 
-    def __init__(self, robot: Robot, trajectory: Trajectory, space: Space, now: float) -> None:
+    def __init__(
+        self, robot: Robot, trajectory: Trajectory, space: OccupancyGrid, now: float
+    ) -> None:
         self.trajectory = trajectory  #: the gate may replace it with a prefix
         self.space = space  #: the latest map
         self.began = now

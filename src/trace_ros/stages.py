@@ -13,11 +13,11 @@ from trace_core.trajectory import Plan
 from trace_mapping.memory import check_memory
 from trace_mission import rules
 from trace_mission.clock import VOXEL_UPDATE_SECONDS, Clock
-from trace_mission.record import Growth, Motion, Record, Step
+from trace_mission.record import Growth, MotionOutcome, Record, Step
 from trace_mission.robots import make_robot
 from trace_ros.launching.description import Launch
 from trace_ros.node import Fields, TraceNode
-from trace_ros.supervisor import Crew
+from trace_ros.supervisor import Supervisor
 from trace_ros.wire import plans
 from trace_ros.wire.messages import NANOSECONDS
 
@@ -30,8 +30,8 @@ _AGREEMENT = 0.15  #: metres by which the mapper's and the driver's robot may di
 class RemoteSurfels:
     """The splat mapper's map, as the clock and the metrics see it."""
 
-    def __init__(self, crew: Crew) -> None:
-        self._crew = crew
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor = supervisor
         self.totals: Fields = {"surfels": 0, "training_views": 0.0, "backend": None}
 
     @property
@@ -39,13 +39,13 @@ class RemoteSurfels:
         return self.totals["training_views"]
 
     def ask(self, verb: str, **arguments: object) -> Fields:
-        self.totals = self._crew.ask(SPLATS, verb, **arguments)
+        self.totals = self._supervisor.ask(SPLATS, verb, **arguments)
         return self.totals
 
     def train(self, views: float, stop: Callable[[], bool] | None = None) -> None:
-        self._crew.send(SPLATS, "train", views=views if math.isfinite(views) else None)
-        while not self._crew.answered(SPLATS, _POLL) and not (stop and stop()):
-            self._crew.check()
+        self._supervisor.send(SPLATS, "train", views=views if math.isfinite(views) else None)
+        while not self._supervisor.answered(SPLATS, _POLL) and not (stop and stop()):
+            self._supervisor.check()
         self.ask("count")
 
 
@@ -56,12 +56,12 @@ class NodeStages:
     of the messages that it builds on, and its node waits for them.
     """
 
-    def __init__(self, node: TraceNode, crew: Crew, launch: Launch) -> None:
-        self._crew, self._launch, self._settings = crew, launch, launch.settings
+    def __init__(self, node: TraceNode, supervisor: Supervisor, launch: Launch) -> None:
+        self._supervisor, self._launch, self._settings = supervisor, launch, launch.settings
         self._node, self._mover = node, launch.mover
         self.robot = make_robot(launch.settings)
         self.clock, self.record = Clock(launch.settings), Record()
-        self.surfels = RemoteSurfels(crew)
+        self.surfels = RemoteSurfels(supervisor)
         self.site: Fields = {"to_user": np.eye(4).tolist()}
         self._plans = plans.PlanWriter(node, self.robot)
         self._published: Plan | None = None  # what the planner last put on /trace/trajectory
@@ -70,35 +70,37 @@ class NodeStages:
 
     def open(self) -> None:
         """Have every node set up for this place, afresh or from the restored checkpoint."""
-        crew, settings, slot = self._crew, self._settings, self._slot
+        supervisor, settings, slot = self._supervisor, self._settings, self._slot
         for name in dict.fromkeys([*self._launch.simulator, self._mover]):
-            self.site |= crew.ask(name, "start")
+            self.site |= supervisor.ask(name, "start")
         box = self._launch.box or Box(*np.array(self.site["box"]))
         check_memory(box, settings.camera.build(), settings.voxels, settings.surfels)
         self._check_inside(box, np.array(self.site["start"]))
         corners = [box.lower.tolist(), box.upper.tolist()]
-        grids = crew.ask(VOXELS, "open", box=corners, start=self.site["start"], slot=slot)
-        crew.ask(SPLATS, "open", grid=grids["grid"], to_user=self.site["to_user"], slot=slot)
+        grids = supervisor.ask(VOXELS, "open", box=corners, start=self.site["start"], slot=slot)
+        supervisor.ask(SPLATS, "open", grid=grids["grid"], to_user=self.site["to_user"], slot=slot)
         self.surfels.ask("count")
-        stamp = crew.ask(self._mover, "open", fine=grids["fine"], slot=slot)["stamp"]
+        stamp = supervisor.ask(self._mover, "open", fine=grids["fine"], slot=slot)["stamp"]
         self._settle(stamp, last_view=-1)
         if PLANNER in self._launch.workers:
-            crew.ask(PLANNER, "open", **grids, camera=self._settled["camera"], slot=slot)
+            supervisor.ask(PLANNER, "open", **grids, camera=self._settled["camera"], slot=slot)
 
     def plan(self, step: Step) -> Plan | None:
         if step == "look":
             return self.robot.look_around(self._here)
         if step == "recover":
             with self.clock.gating():
-                return plans.plan_of(self._crew.ask(self._mover, "recover"))
+                return plans.plan_of(self._supervisor.ask(self._mover, "recover"))
         with self.clock.planning():
-            self._crew.ask(SPLATS, "summarise", stamp=self._stamp)
-            reply = self._crew.ask(PLANNER, "plan", stamp=self._stamp, state=self._here.tolist())
+            self._supervisor.ask(SPLATS, "summarise", stamp=self._stamp)
+            reply = self._supervisor.ask(
+                PLANNER, "plan", stamp=self._stamp, state=self._here.tolist()
+            )
         self._published = plans.plan_of(reply)
         return self._published
 
-    def move(self, plan: Plan, seconds: float) -> Motion:
-        crew, clock = self._crew, self.clock
+    def move(self, plan: Plan, seconds: float) -> MotionOutcome:
+        supervisor, clock = self._supervisor, self.clock
         if plan is not self._published:
             plan = self._from_here(plan)
             self._plans.send(self._stamp, plan)
@@ -107,30 +109,32 @@ class NodeStages:
         if not self.record.times:
             self.record.visit(clock.now, self.robot.camera_poses(self._here), self._here)
         if self._launch.live and self._settings.surfels.train_while_moving:
-            crew.send(SPLATS, "train", views=None)
+            supervisor.send(SPLATS, "train", views=None)
 
         views = np.flatnonzero(wanted.keyframes).tolist()
-        done = crew.insist(self._mover, "move", stamp=self._stamp, count=len(wanted), views=views)
+        done = supervisor.insist(
+            self._mover, "move", stamp=self._stamp, count=len(wanted), views=views
+        )
         if done and done["track"]:
             self._record_track(done)
         done = self._end_motion(done)
         if done["blocked"] is not None:
-            crew.ask(PLANNER, "blocked", state=done["blocked"])
+            supervisor.ask(PLANNER, "blocked", state=done["blocked"])
         return rules.outcome(wanted, min(done["passed"], len(wanted)))
 
     def map(self) -> Growth:
         with self.clock.training(self.surfels):
             totals = self.surfels.ask("map", keyframes=self._settled["keyframes"])
-        self._crew.ask(SPLATS, "show", stamp=self._stamp)
+        self._supervisor.ask(SPLATS, "show", stamp=self._stamp)
         return Growth(*(totals[name] for name in Growth._fields))
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         """Each node writes beside its last checkpoint; the mission's own then says which counts."""
         slot = "b" if self._slot == "a" else "a"
         for name in self._launch.workers:
-            self._crew.send(name, "checkpoint", slot=slot)
+            self._supervisor.send(name, "checkpoint", slot=slot)
         for name in self._launch.workers:
-            self._crew.reply(name)
+            self._supervisor.reply(name)
         self._slot = slot
         return {"nodes": np.array(slot)}
 
@@ -145,7 +149,7 @@ class NodeStages:
         offsets, states = track[:, 0], track[:, 1:]
         if self._launch.drifts:
             times = done["stamp"] / NANOSECONDS - done["seconds"] + offsets
-            truth = self._crew.insist("sim_bridge", "truth", times=times.tolist())
+            truth = self._supervisor.insist("sim_bridge", "truth", times=times.tolist())
             states = np.array(truth["states"]) if truth else states
         for offset, pose, state in zip(
             offsets, self.robot.camera_poses(states), states, strict=True
@@ -156,9 +160,9 @@ class NodeStages:
         """Charge the motion, bring the voxels up to its end, and train for the rest of its time."""
         clock = self.clock
         clock.move(done["seconds"] if done else 0.0)
-        self._crew.check()
+        self._supervisor.check()
         if done is None:
-            raise MissionFault(f"{self._mover}: {self._crew.fault_of(self._mover)}")
+            raise MissionFault(f"{self._mover}: {self._supervisor.fault_of(self._mover)}")
         self._settle(done["stamp"], done["last_view"])
         if self._launch.live:
             # Frames were mapped, and surfels trained, while the robot really moved.
@@ -172,14 +176,16 @@ class NodeStages:
         return done
 
     def _settle(self, stamp: int, last_view: int) -> None:
-        self._settled = self._crew.ask(VOXELS, "settle", stamp=stamp, last_view=last_view)
+        self._settled = self._supervisor.ask(VOXELS, "settle", stamp=stamp, last_view=last_view)
         self._stamp = self._settled["stamp"]
         self._locate()
 
     def _locate(self) -> None:
-        self._here = np.array(self._crew.ask(self._mover, "locate", stamp=self._stamp)["state"])
+        self._here = np.array(
+            self._supervisor.ask(self._mover, "locate", stamp=self._stamp)["state"]
+        )
         apart = self.robot.displacement(self._here, np.array(self._settled["state"]))
-        if apart > _AGREEMENT and not self._crew.halting:
+        if apart > _AGREEMENT and not self._supervisor.halting:
             raise MissionFault(
                 f"the camera's poses put the robot {apart:.2f} m from where {self._mover} has it: "
                 "give both the same odometry (ros.pose_topic), and check the camera's mounting"
@@ -211,13 +217,13 @@ class ReplayStages(NodeStages):
     def plan(self, step: Step) -> Plan | None:
         return None if self._ended else Plan(np.array([self.site["start"]]))
 
-    def move(self, plan: Plan, seconds: float) -> Motion:
-        done = self._crew.insist(self._mover, "play")
+    def move(self, plan: Plan, seconds: float) -> MotionOutcome:
+        done = self._supervisor.insist(self._mover, "play")
         for time, *pose in done["track"] if done else ():
             self.record.visit(time, poses.from_tum(np.array(pose)))
         done = self._end_motion(done)
         self._ended = not done["track"]
-        return Motion(done["seconds"])
+        return MotionOutcome(done["seconds"])
 
     def _locate(self) -> None:
         """A recording has no robot to find."""

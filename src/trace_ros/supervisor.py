@@ -12,7 +12,7 @@ from trace_ros.node import BEAT, Fields, Peer, TraceNode
 _QUIET_START = 30.0  #: seconds for which a node that has not come up goes unmentioned in the log
 
 
-class Crew:
+class Supervisor:
     """Gives orders to `Worker` nodes, and raises the flags that stop them. See that class."""
 
     def __init__(self, node: TraceNode, names: Sequence[str], interrupt: threading.Event) -> None:
@@ -26,7 +26,7 @@ class Crew:
         self.begun = False  #: until then there is nothing to save, and a signal ends all waiting
         node.watch(self._watch)
 
-    def muster(self) -> None:
+    def wait_until_ready(self) -> None:
         """Wait until every node is ready, however long kernels take to compile."""
         if not self._node.wait(lambda: not self._awaited() or self._must_end(), _QUIET_START):
             self._node.get_logger().info(f"waiting for {', '.join(self._awaited())}")

@@ -23,7 +23,7 @@ class Store(Protocol):
     def load(self) -> State | None: ...
 
 
-class Post(NamedTuple):
+class NodeContext(NamedTuple):
     """What every worker is given."""
 
     name: str
@@ -33,7 +33,7 @@ class Post(NamedTuple):
     store: Callable[[str], Store]  #: this node's checkpoint in a slot
 
 
-class Withdrawn(Exception):
+class Preempted(Exception):
     """The order that a worker was waiting on no longer stands."""
 
 
@@ -47,11 +47,11 @@ class Worker(TraceNode):
 
     pace = BEAT  #: most seconds between calls of `idle`
 
-    def __init__(self, post: Post) -> None:
-        super().__init__(post.name, post.ros)
-        self.robot = post.robot
+    def __init__(self, context: NodeContext) -> None:
+        super().__init__(context.name, context.ros)
+        self.robot = context.robot
         self.mission = Peer(self, "mission")
-        self._post = post
+        self._given = context
         self._taken: int | None = None
         self._fault: TraceError | None = None
         self.watch(self.mission.check)
@@ -68,7 +68,7 @@ class Worker(TraceNode):
             self._taken = order.get("id")
             self.announce(done=None, reply=None)
             if order:
-                with suppress(Withdrawn):
+                with suppress(Preempted):
                     handler = getattr(self, f"on_{order['verb']}")
                     reply = self._attempt(partial(handler, **order["arguments"]))
                     self.announce(done=order["id"], reply=reply)
@@ -90,16 +90,16 @@ class Worker(TraceNode):
     def idle(self) -> None:
         """Work that needs no order."""
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         """This node's part of a checkpoint."""
         return {}
 
     def on_checkpoint(self, slot: str) -> None:
-        self._post.store(slot).save(self.state())
+        self._given.store(slot).save(self.state_dict())
 
     def saved(self, slot: str) -> State:
         """What `on_checkpoint` wrote."""
-        state = self._post.store(slot).load()
+        state = self._given.store(slot).load()
         if state is None:
             raise InputError("its part of the checkpoint is missing or damaged: start afresh")
         return state
@@ -110,14 +110,14 @@ class Worker(TraceNode):
 
     def halted(self) -> bool:
         """Whether the present order is to be cut short."""
-        stopping = self._post.interrupt.is_set() or self.mission.status.get("halt", False)
-        return stopping or self.withdrawn()
+        stopping = self._given.interrupt.is_set() or self.mission.status.get("halt", False)
+        return stopping or self.preempted()
 
     def expect(self, probe: Callable[[], _T | None], what: str) -> _T:
         """Wait for something that another node owes."""
-        self.wait(lambda: probe() or self.withdrawn(), self.ros.patience)
-        if self.withdrawn():
-            raise Withdrawn
+        self.wait(lambda: probe() or self.preempted(), self.ros.patience)
+        if self.preempted():
+            raise Preempted
         if not (found := probe()):
             raise MissionFault(f"{what} did not come within {self.ros.patience:g} s")
         return found
@@ -138,7 +138,7 @@ class Worker(TraceNode):
         orders: dict[str, Any] = self.mission.status.get("orders", {})
         return orders.get(self.get_name(), {})
 
-    def withdrawn(self) -> bool:
+    def preempted(self) -> bool:
         """Whether the present order no longer stands."""
         replaced = self._order().get("id") != self._taken
         return replaced or self.dismissed() or self.mission.status.get("abort", False)
@@ -146,10 +146,10 @@ class Worker(TraceNode):
     def dismissed(self) -> bool:
         """Whether it is time to exit."""
         if not self.mission.known:
-            return self._post.interrupt.is_set()
+            return self._given.interrupt.is_set()
         return self.mission.lost or self.mission.status.get("over", False)
 
     def _note_signal(self) -> None:
         """A signal to any one node ends the mission in good order."""
-        if self._post.interrupt.is_set():
+        if self._given.interrupt.is_set():
             self.announce(interrupted=True)

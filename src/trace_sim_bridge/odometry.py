@@ -33,7 +33,7 @@ class DriftingOdometry:
         self.truth = np.add(self.truth, (cos * dx - sin * dy, sin * dx + cos * dy, dyaw - slip))
         self.reading = reading
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         return {"reading": self.reading, "truth": self.truth}
 
     def restore(self, state: State) -> None:

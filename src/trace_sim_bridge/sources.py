@@ -22,7 +22,7 @@ _TO_USER = {"z": np.eye(3), "y": np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])}
 _FAR_AWAY = 200.0
 
 
-class Source(NamedTuple):
+class SceneSource(NamedTuple):
     parts: list[Part]
     to_user: Array  #: (4, 4) from the parts' coordinates to the user's
     path: Path | None = None  #: None for a built-in scene
@@ -35,7 +35,7 @@ def built_in_name(scene: str) -> str | None:
     return name if name in BUILT_IN else None
 
 
-def load(scene: str, up: str | None) -> Source:
+def load(scene: str, up: str | None) -> SceneSource:
     if up not in (None, *_TO_USER):
         raise InputError(f"--up must be y or z, not {up!r}")
     if name := built_in_name(scene):
@@ -49,15 +49,15 @@ def load(scene: str, up: str | None) -> Source:
 
 
 @lru_cache(maxsize=2)
-def _generate(name: str, seed: int) -> Source:
+def _generate(name: str, seed: int) -> SceneSource:
     rng = np.random.default_rng(seed)
     if name == "tabletop":
-        return Source(bake(furniture.keepsake(rng), scale=0.06), np.eye(4))
+        return SceneSource(bake(furniture.keepsake(rng), scale=0.06), np.eye(4))
     home = homes.room(rng) if name == "room" else homes.flat(rng)
-    return Source(home.parts, np.eye(4), None, home.rooms, home.start_area)
+    return SceneSource(home.parts, np.eye(4), None, home.rooms, home.start_area)
 
 
-def _read(path: Path, up: str | None) -> Source:
+def _read(path: Path, up: str | None) -> SceneSource:
     # trimesh takes a second to import, which a built-in scene need not pay.
     from trace_io.scenes.reading import default_up, read_parts
 
@@ -65,4 +65,4 @@ def _read(path: Path, up: str | None) -> Source:
     first = parts[0].vertices[0]
     origin = np.round(first) * (np.abs(first).max() > _FAR_AWAY)
     to_user = poses.compose(_TO_USER[up or default_up(path)], origin)
-    return Source([part.moved(poses.invert(to_user)) for part in parts], to_user, path)
+    return SceneSource([part.moved(poses.invert(to_user)) for part in parts], to_user, path)

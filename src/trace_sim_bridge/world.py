@@ -28,7 +28,7 @@ _CELL = 0.05
 _MARGIN = 2.5 * _CELL
 
 
-class Backend(Protocol):
+class SensorBackend(Protocol):
     """What draws the frames."""
 
     def draw(self, camera: Camera, pose: Array, color: bool) -> tuple[Array | None, Array]:
@@ -58,7 +58,7 @@ class World(Stage):
     camera: Camera
     settings: SimSettings
     seed: int
-    backend: Backend
+    backend: SensorBackend
 
     def capture(self, pose: Array, time: float, color: bool = True) -> Frame:
         """What the sensor gives at a (4, 4) pose. Seed, pose and time decide the noise."""
@@ -115,7 +115,7 @@ def open_world(
         else:
             point = starts.find_start(geometry, robot, source.start_area or geometry.bounds, rng)
         stage = _stage(source, geometry, robot, point)
-    backend: Backend = stage.scene
+    backend: SensorBackend = stage.scene
     if settings.backend == "habitat":
         path = None if stage.generated else source.path
         asset = path or stage.scene.mesh().transformed(stage.to_user)
@@ -123,7 +123,7 @@ def open_world(
     return World(**vars(stage), camera=camera, settings=settings, seed=seed, backend=backend)
 
 
-def _place_of(source: sources.Source, name: str) -> Scene:
+def _place_of(source: sources.SceneSource, name: str) -> Scene:
     """The scene, if it is of a size that a robot can explore."""
     side = np.ptp(np.concatenate([part.vertices for part in source.parts]), axis=0).max()
     if side > MAX_SCENE_SIDE:
@@ -137,7 +137,7 @@ def _place_of(source: sources.Source, name: str) -> Scene:
     return scene
 
 
-def _describe(start: tuple[float, ...], scene: Scene, source: sources.Source) -> str:
+def _describe(start: tuple[float, ...], scene: Scene, source: sources.SceneSource) -> str:
     corners = np.stack([scene.bounds.lower, scene.bounds.upper])
     bounds = Box.around(poses.transform(source.to_user, corners))
     point, lower, upper = (
@@ -147,7 +147,7 @@ def _describe(start: tuple[float, ...], scene: Scene, source: sources.Source) ->
     return f"the start {point} (the scene spans {lower} to {upper})"
 
 
-def _stage(source: sources.Source, scene: Scene, robot: Robot, point: Array) -> Stage:
+def _stage(source: sources.SceneSource, scene: Scene, robot: Robot, point: Array) -> Stage:
     """Set a mobile robot down at a (3,) point, facing +x. The floor moves to the Go2's level."""
     lift, start = 0.0, np.append(point, (0, 0))
     if isinstance(robot, Go2):

@@ -208,7 +208,7 @@ def test_voxels_that_a_keyframe_failed_to_explore_are_given_up_for_good():
     )
     assert best_share(planner, facing(np.pi)) > 0
     assert best_share(planner, facing(0)) == 0
-    twin.restore(planner.state())
+    twin.restore(planner.state_dict())
     assert best_share(twin, facing(np.pi)) == 0
 
 
@@ -234,7 +234,7 @@ def test_a_frontier_is_visited_once_also_across_a_checkpoint():
         if state:
             planner.restore(state)
         assert (planner.plan(snapshot, HERE) is None) == (visit == 6)
-        state = planner.state()
+        state = planner.state_dict()
 
 
 def test_naruto_watches_its_target_on_the_way_and_stops_when_all_is_certain():
@@ -251,7 +251,7 @@ def test_naruto_watches_its_target_on_the_way_and_stops_when_all_is_certain():
 def test_a_restored_planner_makes_the_same_next_plan():
     first, snapshot, planner = plan_of("activegs-random")
     twin = catalogue.build("activegs-random", BaselineSettings(), FLYER, CAMERA, 0)
-    twin.restore(planner.state())
+    twin.restore(planner.state_dict())
     second = planner.plan(snapshot, HERE).waypoints
     assert np.array_equal(twin.plan(snapshot, HERE).waypoints, second)
     assert not np.array_equal(second, first.waypoints)

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from trace_core.grid import Box, Grid
-from trace_core.occupancy import FREE, OCCUPIED, REACH, DistanceField, Space
+from trace_core.occupancy import FREE, OCCUPIED, REACH, DistanceField, OccupancyGrid
 
 
 @pytest.mark.parametrize("shape", [(40, 33, 27), (50, 41, 1)])
@@ -20,7 +20,7 @@ def test_distances_equal_the_exact_transform_within_reach(shape):
 
 def test_the_field_never_overstates_the_distance_to_an_obstacle_by_a_centimetre():
     rng = np.random.default_rng(1)
-    space = Space.unknown(Grid.covering(Box([0, 0, 0], [3, 3, 3]), 0.05))
+    space = OccupancyGrid.unknown(Grid.covering(Box([0, 0, 0], [3, 3, 3]), 0.05))
     space.cells[:] = FREE
     obstacles = rng.uniform(0.5, 2.5, (30, 3))
     space.cells[tuple(space.grid.index(obstacles).T)] = OCCUPIED
@@ -32,14 +32,14 @@ def test_the_field_never_overstates_the_distance_to_an_obstacle_by_a_centimetre(
 
 
 def test_points_outside_the_box_are_blocked():
-    space = Space.unknown(Grid.covering(Box([0, 0, 0], [1, 1, 1]), 0.05))
+    space = OccupancyGrid.unknown(Grid.covering(Box([0, 0, 0], [1, 1, 1]), 0.05))
     space.cells[:] = FREE
     points = np.array([[1.2, 0.5, 0.5], [0.5, 0.5, -30]])
     assert (space.distances(Box.around(points)).at(points) < 0).all()
 
 
 def test_vouching_does_not_erase_what_was_seen():
-    space = Space.unknown(Grid.covering(Box([0, 0, 0], [1, 1, 1]), 0.05))
+    space = OccupancyGrid.unknown(Grid.covering(Box([0, 0, 0], [1, 1, 1]), 0.05))
     space.cells[10, 10, 10] = OCCUPIED
     space.vouch_ball(np.full(3, 0.5), 0.3)
     assert (space.cells[10, 10, 10], space.cells[9, 9, 9], space.cells[0, 0, 0]) == (2, 1, 0)

@@ -63,6 +63,8 @@ def test_the_estimate_covers_what_is_stored():
     _, grids, surfels, keyframes = memory.estimate(ROOM, camera, VoxelSettings(), settings).values()
     store.add(random_surfels(1600))
     keyframe = Keyframe.of(photograph([WALL], camera=camera))
-    assert grids > sum(each.nbytes for each in VoxelMap(ROOM, VoxelSettings()).state().values())
-    assert 1 < surfels / sum(each.nbytes for each in store.state().values()) < 3
+    assert grids > sum(
+        each.nbytes for each in VoxelMap(ROOM, VoxelSettings()).state_dict().values()
+    )
+    assert 1 < surfels / sum(each.nbytes for each in store.state_dict().values()) < 3
     assert 1 < keyframes / (900 * (keyframe.color.nbytes + keyframe.depth.nbytes)) < 2

@@ -12,7 +12,7 @@ from trace_core.poses import compose, look_at
 from trace_mapping import confidence
 from trace_mapping.keyframes import Keyframe, Keyframes
 from trace_mapping.raster import layout as at
-from trace_mapping.store import NOTES, SurfelStore, read, write
+from trace_mapping.store import AUXILIARY, SurfelStore, read, write
 
 
 def assert_bounds_hold(store):
@@ -24,33 +24,33 @@ def assert_bounds_hold(store):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_surfels_keep_their_moments_and_notes_through_any_edits(seed):
-    """Each surfel's number is written into its notes, and its x into its moments."""
+    """Each surfel's number is written into its auxiliary attributes, and its x into its moments."""
     rng, store, every = np.random.default_rng(seed), SurfelStore(), random_surfels(4000, seed)
     added, alive = 0, set()
     for _ in range(25):
         new = np.arange(added, added + rng.choice([0, 1, 16, 17, 150]))
         added, alive = added + len(new), alive | set(new)
-        notes = np.repeat(np.float32(new)[:, None], NOTES, 1)
-        index = store.add(every._make(column[new] for column in every), notes)
+        auxiliary = np.repeat(np.float32(new)[:, None], AUXILIARY, 1)
+        index = store.add(every._make(column[new] for column in every), auxiliary)
         assert not read(store.moments, index, 0, at.MOMENTS).any()
         write(store.moments, index, 0, np.repeat(read(store.params, index, 0, 1), at.MOMENTS, 1))
         gone = store.held()[
             rng.random(len(store)) < rng.choice([0, 0.05, 0.5, 1], p=[0.3] * 3 + [0.1])
         ]
-        alive -= set(read(store.notes, gone, 0, 1).ravel())
+        alive -= set(read(store.auxiliary, gone, 0, 1).ravel())
         store.remove(gone)
         if rng.random() < 0.6:
             store.tidy()
         if rng.random() < 0.2:
             saved, store = store, SurfelStore()
-            store.restore(saved.state())
+            store.restore(saved.state_dict())
             np.testing.assert_array_equal(store.bounds, saved.bounds)
 
         index = store.held()
-        notes = read(store.notes, index, 0, NOTES)
-        numbers = notes[:, 0].astype(int)
+        auxiliary = read(store.auxiliary, index, 0, AUXILIARY)
+        numbers = auxiliary[:, 0].astype(int)
         assert len(store) == len(alive) and sorted(numbers) == sorted(alive)
-        assert (notes == numbers[:, None]).all()
+        assert (auxiliary == numbers[:, None]).all()
         assert (read(store.moments, index, 0, at.MOMENTS) == every.centres[numbers, :1]).all()
         for got, column in zip(store.surfels(), every, strict=True):
             np.testing.assert_allclose(got, column[numbers], atol=1e-6)
@@ -61,7 +61,7 @@ def test_surfels_keep_their_moments_and_notes_through_any_edits(seed):
 def test_a_state_without_bounds_has_them_fitted():
     saved, store = SurfelStore(), SurfelStore()
     saved.add(random_surfels(300, 0))
-    store.restore({name: array for name, array in saved.state().items() if name != "bounds"})
+    store.restore({name: array for name, array in saved.state_dict().items() if name != "bounds"})
     assert len(store) == 300
     assert_bounds_hold(store)
 
@@ -114,7 +114,7 @@ def test_the_summary_averages_each_voxels_surfels():
 def test_a_keyframe_keeps_colour_exactly_and_depth_to_a_twentieth_of_a_millimetre():
     frame = photograph([WALL], look_at([0, 1, 0], [1, 0, 0]))
     frame.depth[0, :5] = 0, np.inf, 5.1, -1, 5
-    kept = Keyframe.restored(Keyframe.of(frame).state()).frame()
+    kept = Keyframe.restored(Keyframe.of(frame).state_dict()).frame()
     frame.depth[0, :4] = 0
     np.testing.assert_allclose(kept.depth, frame.depth, atol=5e-5)
     np.testing.assert_equal((kept.color, kept.pose), (frame.color, frame.pose))

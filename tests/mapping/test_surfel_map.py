@@ -193,7 +193,7 @@ def test_a_restored_map_carries_on_identically(method):
     changes = {"exposure": True, "prune_every": 4, "newest_views": 1, "older_views": 1}
     first, file = mapped(method, **changes), io.BytesIO()
     first.train(9)
-    np.savez(file, allow_pickle=False, **first.state())
+    np.savez(file, allow_pickle=False, **first.state_dict())
     second = SurfelMap(first.settings, seed=99)
     second.restore(dict(np.load(io.BytesIO(file.getvalue()))))
     for surfel_map in first, second:
@@ -201,4 +201,4 @@ def test_a_restored_map_carries_on_identically(method):
         surfel_map.map_horizon([photograph([WALL, BLOCK], from_aside(0.5))])
         surfel_map.train(10)
     np.testing.assert_equal(tuple(second.surfels()), tuple(first.surfels()))
-    np.testing.assert_equal(second.state(), first.state())
+    np.testing.assert_equal(second.state_dict(), first.state_dict())

@@ -33,7 +33,7 @@ for frame in frames:
     surfels.add([frame])
     surfels.train(3)
 assert surfels.training_views > 3 and len(surfels) > 500
-results = *voxels.state().values(), *surfels.surfels(), *surfels.render(camera, views[1])
+results = *voxels.state_dict().values(), *surfels.surfels(), *surfels.render(camera, views[1])
 print(numba.get_num_threads(), [hashlib.sha256(each.tobytes()).hexdigest() for each in results])
 """
 

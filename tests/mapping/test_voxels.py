@@ -67,7 +67,7 @@ def test_log_odds_follow_the_published_rule(seed):
         change, touched = published_change(voxels.grid, frame)
         expected, seen = np.clip(expected + change, -4.5, 4.5), seen | touched
     # A point right on a border may round to either side of it.
-    assert (np.abs(voxels.state()["log_odds"] - expected) > 1e-4).sum() <= 2
+    assert (np.abs(voxels.state_dict()["log_odds"] - expected) > 1e-4).sum() <= 2
     chance = 1 / (1 + np.exp(-expected))
     classes = np.select([~seen, chance <= 0.2, chance >= 0.8], [UNKNOWN, FREE, OCCUPIED], UNCERTAIN)
     assert (voxels.classes() != classes).sum() <= 2
@@ -161,13 +161,13 @@ def test_a_restored_map_carries_on_identically():
     first, second = voxel_map(), voxel_map()
     first.integrate(uniform(1))
     shared = second.space.cells
-    second.restore(first.state())
+    second.restore(first.state_dict())
     for voxels in first, second:
         voxels.integrate(uniform(2))
-    np.testing.assert_equal(second.state(), first.state())
+    np.testing.assert_equal(second.state_dict(), first.state_dict())
     assert second.space.cells is shared and UNCERTAIN in second.classes()
     with pytest.raises(InputError, match="do not fit"):
-        voxel_map(size=0.1).restore(first.state())
+        voxel_map(size=0.1).restore(first.state_dict())
 
 
 @pytest.mark.parametrize("fault", [{"pose": np.full((4, 4), np.nan)}, {"depth": np.ones((4, 4))}])

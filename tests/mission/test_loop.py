@@ -63,7 +63,7 @@ class Scripted:
         self.clock.spend("map", 0.3)
         return Growth(1, self.seeds, 1000, 0.0)
 
-    def state(self):
+    def state_dict(self):
         return {"here": self.here, "left": np.array(list(self.left.values()))}
 
     def restore(self, state):

@@ -4,7 +4,7 @@ import numpy as np
 
 from trace_core.camera import Camera
 from trace_core.grid import Box, Grid
-from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, Space
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from trace_core.settings import FreeCameraSettings
 from trace_core.snapshot import MapSnapshot, SurfelSummary
 from trace_robots.platforms.fr3.model import READY, Fr3
@@ -25,7 +25,7 @@ def fill(space, lower, upper, kind):
 
 def two_rooms(door=True):
     """6 x 3 x 2 m, parted at x = 3 by a wall with a 0.8 m door at y = 0.4 to 1.2."""
-    space = Space.unknown(Grid.covering(Box((0, 0, -0.025), (6, 3, 1.975)), 0.05))
+    space = OccupancyGrid.unknown(Grid.covering(Box((0, 0, -0.025), (6, 3, 1.975)), 0.05))
     space.cells[:] = OCCUPIED
     space.cells[1:-1, 1:-1, 1:-1] = FREE
     fill(space, (2.95, 1.2 * door, 0), (3.05, 3, 2), OCCUPIED)
@@ -56,7 +56,7 @@ def unexplored_corner():
 
 def arm_cell():
     """The FR3's cell before it has seen anything."""
-    space = Space.unknown(Grid.covering(ARM.workspace, 0.02))
+    space = OccupancyGrid.unknown(Grid.covering(ARM.workspace, 0.02))
     ARM.vouch(space, READY)
     return snapshot_of(space, voxel=2)
 

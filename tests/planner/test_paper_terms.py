@@ -8,7 +8,7 @@ import torch
 from planner.planner_maps import ARM, FLYER, READY, two_rooms
 
 from trace_core.grid import Box, Grid
-from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, DistanceField, Space
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, DistanceField, OccupancyGrid
 from trace_core.snapshot import UNCERTAIN, MapSnapshot, SurfelSummary
 from trace_planner import information
 from trace_planner.costs import Clearance, Limits, Repulsion
@@ -40,7 +40,9 @@ def test_raw_information_adds_the_four_sources():
     kinds = [UNKNOWN, FREE, FREE, UNCERTAIN, OCCUPIED, OCCUPIED, OCCUPIED, OCCUPIED]
     surfels = SurfelSummary.empty(grid)
     surfels.number[5:, 0, 0], surfels.confidence[5:, 0, 0] = (9, 2, 3), (0.25, 0.95, 0.95)
-    snapshot = MapSnapshot(grid, np.uint8(kinds).reshape(grid.shape), surfels, Space.unknown(grid))
+    snapshot = MapSnapshot(
+        grid, np.uint8(kinds).reshape(grid.shape), surfels, OccupancyGrid.unknown(grid)
+    )
     raw = information.raw_information(snapshot).ravel()
     assert raw == pytest.approx([2, 0.5, 0, 0, 2, 3, 0.2, 0], abs=1e-6)
 
@@ -128,7 +130,7 @@ def test_clearance_is_free_with_room_to_spare_and_grows_into_a_wall():
 
 
 def test_clearance_holds_an_arm_to_its_joint_limits():
-    space = Space.unknown(Grid.covering(Box((-1, -1, -1), (1, 1, 1.5)), 0.05))
+    space = OccupancyGrid.unknown(Grid.covering(Box((-1, -1, -1), (1, 1, 1.5)), 0.05))
     space.cells[:] = FREE
     term = Clearance(ARM, space.distances(space.grid.box), 0.01)
     beyond = np.append(READY[:6], ARM.upper[6] + 0.04)

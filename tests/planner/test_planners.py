@@ -22,7 +22,7 @@ from trace_core.occupancy import OCCUPIED, UNKNOWN
 from trace_core.robot import Placement, Robot
 from trace_core.trajectory import MAX_STEP_M, Plan
 from trace_planner import registry
-from trace_planner.motion import MOTIONS, Motion, motion_of
+from trace_planner.motion import MOTIONS, MotionModel, motion_of
 from trace_planner.registry import make_planner, planner_names
 from trace_planner.settings import PlannerSettings
 from trace_robots.gate import Gate
@@ -76,8 +76,8 @@ def test_plans_pass_the_gate_and_a_restored_planner_repeats_them(name, case):
     assert {"information", "repulsion", "clearance"} <= first.costs.keys()
 
     resumed = planner_for(name, robot, camera)
-    resumed.restore(copy.deepcopy(planner.state()))
-    assert all(array.dtype != object for array in planner.state().values())
+    resumed.restore(copy.deepcopy(planner.state_dict()))
+    assert all(array.dtype != object for array in planner.state_dict().values())
     plans = [each.plan(snapshot, first.waypoints[-1]) for each in (planner, resumed)]
     assert np.array_equal(plans[0].waypoints, plans[1].waypoints)
 
@@ -180,7 +180,7 @@ def test_a_users_robot_gets_the_generic_model_with_its_own_speeds(monkeypatch):
     assert not refused(robot, snapshot, plan)
     assert plan.costs["information"] < -0.1
 
-    own = type("Own", (Motion,), {})
+    own = type("Own", (MotionModel,), {})
     monkeypatch.setitem(MOTIONS, Gantry, own)
     assert type(motion_of(robot)) is own
 
@@ -215,7 +215,7 @@ def test_the_hard_cut_stops_before_an_occupied_voxel():
     plan = planner.plan(unexplored_corner(), START)
     assert plan.waypoints[:, 0] == pytest.approx([1.5, 1.9, 2.3, 2.7])
     assert "clearance" not in plan.costs
-    assert not planner.state()["previous"].size
+    assert not planner.state_dict()["previous"].size
 
 
 def test_the_start_up_move_goes_to_the_voxels_centre_once():
@@ -225,7 +225,7 @@ def test_the_start_up_move_goes_to_the_voxels_centre_once():
     assert np.linalg.norm(np.diff(plan.waypoints, axis=0), axis=1).max() <= MAX_STEP_M
     assert FLYER.trajectory(plan).keyframes.all()
     resumed = planner_for("trace-paper", start_up=True)
-    resumed.restore(planner.state())
+    resumed.restore(planner.state_dict())
     assert "gaze" in resumed.plan(snapshot, plan.waypoints[-1]).costs
 
 

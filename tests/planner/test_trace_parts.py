@@ -17,11 +17,11 @@ from trace_planner.roadmaps.base import passes
 from trace_planner.settings import TraceSettings
 from trace_planner.trace import rays
 from trace_planner.trace.information_model import (
-    ASKANCE,
     COARSE,
+    NOVEL_DIRECTION,
     UNBUILT,
     UNEXPLORED,
-    Demand,
+    InformationModel,
     Targets,
 )
 from trace_planner.trace.terms import Coverage, Geodesic, Roughness
@@ -29,22 +29,22 @@ from trace_planner.trace.terms import Coverage, Geodesic, Roughness
 EAST, WEST = (1.0, 0.0, 0.0), (-1.0, 0.0, 0.0)
 
 
-def demand_of(snapshot, **settings):
-    demand = Demand(TraceSettings(**{"new_sides": 0} | settings), FLYER, CAMERA)
-    demand.begin(snapshot)
-    return demand
+def information_of(snapshot, **settings):
+    information = InformationModel(TraceSettings(**{"new_sides": 0} | settings), FLYER, CAMERA)
+    information.begin(snapshot)
+    return information
 
 
-def probe(demand, snapshot, origin, direction):
-    return demand.probe(snapshot, np.array([origin], float), np.array([[direction]]))[0]
+def probe(information, snapshot, origin, direction):
+    return information.probe(snapshot, np.array([origin], float), np.array([[direction]]))[0]
 
 
 def rollout(*waypoints):
     return Rollout(FLYER, tensor(np.array([[(0, 0, 0, 0, 0), *waypoints]])), 1)
 
 
-def coverage(point, *waypoints, normal=(0, 0, 0), useless=1e4, depletion=0.9, visible=1):
-    columns = ([point], [normal], [UNBUILT], [2.0], [useless])
+def coverage(point, *waypoints, normal=(0, 0, 0), zero_gain_range=1e4, depletion=0.9, visible=1):
+    columns = ([point], [normal], [UNBUILT], [2.0], [zero_gain_range])
     term = Coverage(Targets(*map(np.array, columns)), CAMERA.half_extent, 0.5, depletion)
     term.softness, term.visible = 0.005, term.visible * visible
     return float(term(rollout(*waypoints)))
@@ -73,35 +73,37 @@ def test_a_keyframe_credits_only_the_side_of_a_board_that_it_saw():
     space = two_rooms()
     fill(space, (1.5, 1, 0.5), (1.55, 2, 1.5), OCCUPIED)
     snapshot = snapshot_of(space, built=False)
-    demand = demand_of(snapshot)
-    assert probe(demand, snapshot, (0.5, 1.5, 1), EAST).kinds == UNBUILT
-    demand.credit(space, poses.look_at([(0.5, 1.5, 1)], (2, 1.5, 1)))
-    front = probe(demand, snapshot, (0.5, 1.5, 1), EAST)
+    information = information_of(snapshot)
+    assert probe(information, snapshot, (0.5, 1.5, 1), EAST).kinds == UNBUILT
+    information.credit(space, poses.look_at([(0.5, 1.5, 1)], (2, 1.5, 1)))
+    front = probe(information, snapshot, (0.5, 1.5, 1), EAST)
     assert front.kinds == COARSE
     assert front.normals[0] == pytest.approx(WEST)
-    assert probe(demand, snapshot, (2.5, 1.5, 1), WEST).kinds == UNBUILT
-    assert probe(demand, snapshot, (2.0, 1.5, 1), EAST).kinds == UNBUILT, "in the board's shadow"
+    assert probe(information, snapshot, (2.5, 1.5, 1), WEST).kinds == UNBUILT
+    assert probe(information, snapshot, (2.0, 1.5, 1), EAST).kinds == UNBUILT, (
+        "in the board's shadow"
+    )
 
 
 def test_worth_ranks_deep_unknown_then_holes_then_surfaces_seen_from_far():
-    def worth(space, **snapshot):
+    def weight(space, **snapshot):
         snapshot = snapshot_of(space, **snapshot)
-        return probe(demand_of(snapshot), snapshot, (1.6, 2, 1), EAST).worth[0]
+        return probe(information_of(snapshot), snapshot, (1.6, 2, 1), EAST).weight[0]
 
     unknown = two_rooms()
     fill(unknown, (2.5, 0, 0), (6, 3, 2), UNKNOWN)
-    far, near = (worth(two_rooms(), seen_from=metres) for metres in (4, 1))
-    assert worth(unknown) > worth(two_rooms(), built=False) > far > near > 0
-    assert worth(two_rooms(), seen_from=0.5) == 0
+    far, near = (weight(two_rooms(), seen_from=metres) for metres in (4, 1))
+    assert weight(unknown) > weight(two_rooms(), built=False) > far > near > 0
+    assert weight(two_rooms(), seen_from=0.5) == 0
 
 
 def test_a_surface_is_worth_a_look_from_a_new_side_only():
     snapshot = snapshot_of(two_rooms())
-    demand = demand_of(snapshot, new_sides=0.1)
-    demand.credit(snapshot.space, poses.look_at([(2.4, 2, 1)], (3, 2, 1)))
-    assert probe(demand, snapshot, (2.4, 2, 1), EAST).worth == 0
-    aslant = probe(demand, snapshot, (2.35, 1.2, 1), (0.6, 0.8, 0))
-    assert (aslant.kinds, aslant.worth) == (ASKANCE, pytest.approx(0.1))
+    information = information_of(snapshot, new_sides=0.1)
+    information.credit(snapshot.space, poses.look_at([(2.4, 2, 1)], (3, 2, 1)))
+    assert probe(information, snapshot, (2.4, 2, 1), EAST).weight == 0
+    aslant = probe(information, snapshot, (2.35, 1.2, 1), (0.6, 0.8, 0))
+    assert (aslant.kinds, aslant.weight) == (NOVEL_DIRECTION, pytest.approx(0.1))
 
     term = Coverage(aslant, CAMERA.half_extent, 0.5, 0.9)
     views = poses.look_at([(2.35, 1.2, 1), (2.4, 2, 1)], aslant.points[0])
@@ -112,10 +114,10 @@ def test_a_surface_is_worth_a_look_from_a_new_side_only():
 def test_training_error_raises_the_worth_of_a_surface():
     snapshot = snapshot_of(two_rooms(), seen_from=3)
     snapshot.surfels.error[:], snapshot.surfels.error[0] = 0.03, 0.06
-    found, _ = demand_of(snapshot).probe(
+    found, _ = information_of(snapshot).probe(
         snapshot, np.array([[1.5, 2, 1]]), np.array([[WEST, EAST]])
     )
-    assert found.worth[0] == pytest.approx(2 * found.worth[1])
+    assert found.weight[0] == pytest.approx(2 * found.weight[1])
 
 
 @pytest.mark.parametrize("give_up", [True, False])
@@ -123,22 +125,22 @@ def test_what_is_looked_at_and_stays_is_given_up(give_up):
     space = two_rooms()
     fill(space, (2, 1.5, 0.5), (2.5, 2.5, 1.5), UNKNOWN)
     snapshot = snapshot_of(space)
-    demand, worths = demand_of(snapshot, give_up=give_up), []
+    information, weights = information_of(snapshot, give_up=give_up), []
     for _ in range(8):
-        target = probe(demand, snapshot, (1, 2.1, 1), EAST)
+        target = probe(information, snapshot, (1, 2.1, 1), EAST)
         assert target.kinds == UNEXPLORED
-        worths.append(target.worth[0])
-        demand.review(snapshot, target)
-    assert worths[0] > 0
-    assert worths[-1] == (0 if give_up else worths[0])
+        weights.append(target.weight[0])
+        information.review(snapshot, target)
+    assert weights[0] > 0
+    assert weights[-1] == (0 if give_up else weights[0])
 
 
 def test_sight_lines_pass_the_door_and_not_the_wall():
     snapshot = snapshot_of(two_rooms(), built=False)
-    target = probe(demand_of(snapshot), snapshot, (5, 0.8, 1), EAST)
+    target = probe(information_of(snapshot), snapshot, (5, 0.8, 1), EAST)
     origins = np.array([(2, 0.8, 1), (2, 2.5, 1), (0.5, 0.8, 1)])
     for occlusion, expected in ((True, [1, 0, 0]), (False, [1, 1, 0])):
-        visible = demand_of(snapshot, occlusion=occlusion).visibility(
+        visible = information_of(snapshot, occlusion=occlusion).visibility(
             snapshot.space, origins, target
         )
         assert visible.ravel().tolist() == expected
@@ -160,7 +162,10 @@ def test_coverage_is_depleted_by_every_other_view():
 
 def test_coverage_prefers_near_and_frontal_views():
     def gain(x, normal):
-        return -coverage((3, 0, 0), (x, 0, 0, 0, 0), normal=normal, useless=2.5, depletion=0) / 2
+        return (
+            -coverage((3, 0, 0), (x, 0, 0, 0, 0), normal=normal, zero_gain_range=2.5, depletion=0)
+            / 2
+        )
 
     assert [gain(x, WEST) for x in (0, 1.5, 2.6)] == pytest.approx([0, 0.5, 1], abs=1e-3)
     assert gain(2, (-0.25, math.sqrt(15) / 4, 0)) == pytest.approx(0.25, abs=1e-3)

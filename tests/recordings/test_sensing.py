@@ -104,7 +104,7 @@ def test_a_walkers_slip_is_corrected_at_once():
 def test_tracking_resumes_exactly(planar):
     frames, first, second = drifted(LAPS[:20]), Frontend(REAL, planar), Frontend(REAL, planar)
     tracked(frames[:10], first)
-    second.restore({name: value.copy() for name, value in first.state().items()})
+    second.restore({name: value.copy() for name, value in first.state_dict().items()})
     np.testing.assert_array_equal(tracked(frames[10:], first), tracked(frames[10:], second))
 
 
@@ -149,8 +149,12 @@ def test_shaky_poses_are_adjusted(speckled):
     given = shake(cameras)
     matches = bundle.match_corners(corners, given)
     adjusted = given @ bundle.motions(bundle.adjust(matches, given))
-    assert bundle.misfit(matches, given) > 3 * bundle.misfit(matches, cameras)
-    assert bundle.misfit(matches, adjusted) < 1.1 * bundle.misfit(matches, cameras)
+    assert bundle.reprojection_error(matches, given) > 3 * bundle.reprojection_error(
+        matches, cameras
+    )
+    assert bundle.reprojection_error(matches, adjusted) < 1.1 * bundle.reprojection_error(
+        matches, cameras
+    )
 
 
 def chosen(frames, spacing=0.1):

@@ -3,7 +3,7 @@ import pytest
 from recordings.bagging import Messages
 
 from trace_core import poses
-from trace_io.stamps import OPTICAL_IN, Pairer, PoseTrack
+from trace_io.stamps import OPTICAL_IN, PoseTrack, StampSynchroniser
 from trace_io.transform_tree import TransformTree
 
 
@@ -19,14 +19,14 @@ def test_each_image_gets_its_nearest_partner_whichever_arrives_first(seed):
     depths = (colors + rng.uniform(-0.012, 0.012))[kept]
     lag = rng.uniform(-0.3, 0.3)
     arrivals = sorted([(t, 0, t) for t in colors] + [(t + lag, 1, t) for t in depths])
-    pairer = Pairer(0.025)
+    pairer = StampSynchroniser(0.025)
     pairs = [pair for _, stream, time in arrivals for pair in pairer.add(stream, time, time)]
     assert pairs + pairer.flush() == list(zip(colors[kept], depths, strict=True))
     assert pairer.unpaired == [(~kept).sum(), 0]
 
 
 def test_pairing_survives_a_jump_back_and_a_silent_stream():
-    pairer = Pairer(0.02, capacity=5)
+    pairer = StampSynchroniser(0.02, capacity=5)
     for time in range(100, 150):
         assert pairer.add(0, time, "old") == []
     assert pairer.unpaired == [45, 0]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from trace_core.grid import Box, Grid
-from trace_core.occupancy import FREE, OCCUPIED, Space
+from trace_core.occupancy import FREE, OCCUPIED, OccupancyGrid
 from trace_core.settings import FreeCameraSettings
 from trace_core.trajectory import Plan
 from trace_robots.platforms.fr3.model import Fr3
@@ -26,7 +26,7 @@ class Clock:
 
 def hall():
     """An empty room with a floor at z = 0, all of it known."""
-    space = Space.unknown(Grid.covering(HALL, 0.05))
+    space = OccupancyGrid.unknown(Grid.covering(HALL, 0.05))
     space.cells[:] = FREE
     space.cells[..., 0] = OCCUPIED
     return space
@@ -34,7 +34,7 @@ def hall():
 
 def cell():
     """The FR3's cell as the user vouches for it."""
-    space = Space.unknown(Grid.covering(FR3.workspace, 0.02))
+    space = OccupancyGrid.unknown(Grid.covering(FR3.workspace, 0.02))
     FR3.vouch(space, np.zeros(7))
     return space
 

@@ -11,7 +11,7 @@ from trace_core import poses
 from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
 from trace_core.grid import Box, Grid
-from trace_core.occupancy import FREE, UNKNOWN, Space
+from trace_core.occupancy import FREE, UNKNOWN, OccupancyGrid
 from trace_core.settings import FreeCameraSettings
 from trace_robots.platforms.fr3.model import LOWER, READY, UPPER, Fr3
 from trace_robots.platforms.free.model import FreeCamera
@@ -81,7 +81,9 @@ def test_the_go2s_camera_is_ahead_and_level():
 
 @pytest.mark.parametrize("heights", [(0, 2), (-0.1, 0.3)])
 def test_a_box_that_cuts_off_the_floor_or_the_go2s_back_is_refused(heights):
-    space = Space.unknown(Grid.covering(Box([-2, -2, heights[0]], [2, 2, heights[1]]), 0.05))
+    space = OccupancyGrid.unknown(
+        Grid.covering(Box([-2, -2, heights[0]], [2, 2, heights[1]]), 0.05)
+    )
     with pytest.raises(InputError, match="from under the floor"):
         GO2.vouch(space, np.zeros(3))
 

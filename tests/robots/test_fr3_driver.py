@@ -29,7 +29,7 @@ def make_driver(host, clock):
     return Fr3Driver(FR3, Gate(FR3, GateSettings()), settings, host, clock)
 
 
-class Rig:
+class SimulatedSensor:
     """A connected driver. `stops` has the times of its stop commands, `log` the true states."""
 
     def __init__(self, monkeypatch):
@@ -72,7 +72,7 @@ class Rig:
 
 @pytest.fixture
 def rig(monkeypatch):
-    rig = Rig(monkeypatch)
+    rig = SimulatedSensor(monkeypatch)
     yield rig
     rig.driver.close()
     rig.robot.close()
@@ -204,5 +204,5 @@ def test_a_target_beyond_a_joint_limit_is_cut(rig):
     rig.driver.start()
     beyond = READY.copy()
     beyond[6] = UPPER[6] + 0.2
-    admitted, verdict = rig.driver.follow(rig.space, through(FR3, READY, beyond))
-    assert verdict.blocked is not None and admitted.states[:, 6].max() <= FR3.upper[6]
+    admitted, result = rig.driver.follow(rig.space, through(FR3, READY, beyond))
+    assert result.blocked is not None and admitted.states[:, 6].max() <= FR3.upper[6]

@@ -4,7 +4,7 @@ from robots.rigs import CAMERA, FR3, GO2, HALL, cell, fill, hall, through
 
 from trace_core.errors import InputError, MissionFault
 from trace_core.grid import Box, Grid
-from trace_core.occupancy import OCCUPIED, UNKNOWN, Space
+from trace_core.occupancy import OCCUPIED, UNKNOWN, OccupancyGrid
 from trace_core.trajectory import Trajectory
 from trace_robots.gate import Gate
 from trace_robots.platforms.fr3.model import READY
@@ -21,8 +21,8 @@ def gate_of(robot, **settings):
 
 def test_a_clear_trajectory_passes_untouched():
     trajectory = fly((0, 0, 1), (2, 1, 1))
-    admitted, verdict = gate_of(CAMERA).admit(hall(), trajectory)
-    assert admitted is trajectory and verdict == (len(trajectory), None)
+    admitted, result = gate_of(CAMERA).admit(hall(), trajectory)
+    assert admitted is trajectory and result == (len(trajectory), None)
 
 
 @pytest.mark.parametrize("kind", [OCCUPIED, UNKNOWN])
@@ -30,8 +30,8 @@ def test_a_thin_wall_between_two_clear_states_is_found(kind):
     space = hall()
     fill(space, (1.01, -2, 0), (1.02, 2, 2), kind)
     leap = Trajectory(np.array([[0, 0, 1, 0, 0], [2, 0, 1, 0, 0.0]]), np.arange(2.0), np.ones(2))
-    verdict = gate_of(CAMERA).check(space, leap)
-    assert verdict.count == 1 and 0.8 < verdict.blocked[0] < 0.9
+    result = gate_of(CAMERA).check(space, leap)
+    assert result.count == 1 and 0.8 < result.blocked[0] < 0.9
 
 
 def test_a_whole_turn_between_two_equal_poses_is_swept():
@@ -47,10 +47,10 @@ def test_what_passes_keeps_its_clearance_and_is_as_long_as_can_be(seed):
     obstacles = rng.uniform((0.5, -1, 0.5), (3, 1, 1.5), (40, 3))
     space.cells[tuple(space.grid.index(obstacles).T)] = OCCUPIED
     trajectory = fly((0, 0, 1), *rng.uniform((0, -1, 0.5), (3, 1, 1.5), (6, 3)))
-    admitted, verdict = gate_of(CAMERA).admit(space, trajectory)
+    admitted, result = gate_of(CAMERA).admit(space, trajectory)
     gaps = np.linalg.norm(admitted.states[:, None, :3] - obstacles, axis=-1)
     assert gaps.min() >= CAMERA.clearance
-    assert np.linalg.norm(verdict.blocked[:3] - obstacles, axis=-1).min() < CAMERA.clearance + 0.09
+    assert np.linalg.norm(result.blocked[:3] - obstacles, axis=-1).min() < CAMERA.clearance + 0.09
     assert admitted.keyframes[-1]
 
 
@@ -64,9 +64,9 @@ def test_the_robot_stays_in_the_users_box():
 def test_a_state_that_cannot_be_checked_is_refused(value, enabled):
     trajectory = fly((0, 0, 1), (1, 0, 1))
     trajectory.states[7, 3] = value
-    admitted, verdict = gate_of(CAMERA, enabled=enabled).admit(hall(), trajectory)
-    assert verdict.count == len(admitted) == 7
-    assert np.isfinite(admitted.times).all() and np.isfinite(verdict.blocked).all()
+    admitted, result = gate_of(CAMERA, enabled=enabled).admit(hall(), trajectory)
+    assert result.count == len(admitted) == 7
+    assert np.isfinite(admitted.times).all() and np.isfinite(result.blocked).all()
 
 
 def test_a_non_finite_plan_is_a_fault():
@@ -79,7 +79,7 @@ def test_a_disabled_gate_passes_a_collision():
 
 
 def test_cells_too_fine_for_the_body_are_refused_by_name():
-    space = Space.unknown(Grid.covering(Box([0, 0, 0], [1, 1, 1]), 0.02))
+    space = OccupancyGrid.unknown(Grid.covering(Box([0, 0, 0], [1, 1, 1]), 0.02))
     with pytest.raises(InputError, match="too fine"):
         gate_of(GO2).admit(space, through(GO2, (0, 0, 0), (1, 0, 0)))
 
@@ -117,7 +117,7 @@ def test_repeated_escapes_cannot_creep_into_a_wall():
 
 
 def test_nothing_moves_through_space_of_which_nothing_is_known():
-    space = Space.unknown(hall().grid)
+    space = OccupancyGrid.unknown(hall().grid)
     assert gate_of(CAMERA).check(space, fly((0, 0, 1), (0.3, 0, 1))).count == 1
 
 
@@ -147,8 +147,8 @@ def test_only_the_gates_own_recovery_may_back_out_through_a_narrowed_track():
     assert gate.check(space, through(GO2, state, (1.5, 0, 0))).blocked is not None
     look, back = gate.recovery(space, state), gate.recovery(space, state)
     assert (look.waypoints[:, :2] == state[:2]).all()
-    admitted, verdict = gate.admit(space, GO2.trajectory(back))
-    assert verdict.blocked is None
+    admitted, result = gate.admit(space, GO2.trajectory(back))
+    assert result.blocked is None
     assert admitted.states[-1] == pytest.approx((1.5, 0, 0), abs=0.05)
 
 
@@ -189,7 +189,7 @@ def test_a_restored_gate_carries_on_alike():
     gate.recovery(space, state)
     back = GO2.trajectory(gate.recovery(space, state))
     restored = gate_of(GO2)
-    restored.restore(gate.state())
+    restored.restore(gate.state_dict())
     assert restored.check(space, back).blocked is None
     for _ in range(2):
         assert np.array_equal(*(g.recovery(space, state).waypoints for g in (gate, restored)))

@@ -32,7 +32,7 @@ def make_driver(interface="lo", settings=None, **options):
     return Go2Driver(GO2, gate, settings or DriverSettings(), interface, domain=DOMAIN, **options)
 
 
-class Rig:
+class SimulatedSensor:
     """A connected driver. `calls` has (time, API id, parameters) of what reached the robot."""
 
     def __init__(self, robot, **options):
@@ -97,7 +97,7 @@ def robot():
 
 @pytest.fixture
 def rig(robot, request):
-    rig = Rig(robot, **getattr(request, "param", {}))
+    rig = SimulatedSensor(robot, **getattr(request, "param", {}))
     yield rig
     rig.driver.close()
 

@@ -21,7 +21,7 @@ from trace_mission.config import load_settings
 from trace_mission.robots import make_robot
 from trace_ros import topics
 from trace_ros.node import TraceNode
-from trace_ros.sensors.synchroniser import Intake
+from trace_ros.sensors.synchroniser import FrameSynchroniser
 from trace_ros.wire import messages, states
 
 CAMERA = Camera.from_fov((32, 24), (1.2, 0.9))
@@ -32,14 +32,16 @@ MS = 1_000_000
 EPOCH = 1_700_000_000_000 * MS
 
 
-class Rig:
+class SimulatedSensor:
     """An intake, and a camera at 30 Hz on a body that moves along x at 1 m/s."""
 
     def __init__(self, graph, qos=10, robot="free", **ros):
         settings = load_settings(overrides={"mission.robot": robot, "ros": {"silence": 0.3, **ros}})
         self.graph, self.robot, self.ros = graph, make_robot(settings), settings.ros
         node = TraceNode("voxel_mapper", settings.ros)
-        self.intake = Intake(node, self.robot, settings.camera, lambda: True, live=robot != "free")
+        self.synchroniser = FrameSynchroniser(
+            node, self.robot, settings.camera, lambda: True, live=robot != "free"
+        )
         graph.add(node)
         self.stamp, self.skew, self.pose_offset = EPOCH, 0, 0
         self._qos, self._publishers = qos, {}
@@ -80,12 +82,12 @@ class Rig:
             self.publish(self.ros.depth_topic, depth)
 
     def capture(self):
-        return self.graph.until(self.intake.take, self.tick, 60)
+        return self.graph.until(self.synchroniser.take, self.tick, 60)
 
     def names(self, *words):
         def each():
             self.tick()
-            self.intake.take()
+            self.synchroniser.take()
 
         self.graph.until(lambda: all(word in self.graph.said() for word in words), each, 60)
 
@@ -100,16 +102,16 @@ def assert_is_the_scene(capture):
 
 
 def test_padded_bgra_and_float_depth_with_unequal_stamps(graph):
-    rig = Rig(graph)
-    rig.skew = 8 * MS
+    sensor = SimulatedSensor(graph)
+    sensor.skew = 8 * MS
     rows = np.pad(
         np.pad(COLOR[..., ::-1], ((0, 0), (0, 0), (0, 1))).reshape(24, -1), ((0, 0), (0, 6))
     )
-    rig.color = lambda head: Image(
+    sensor.color = lambda head: Image(
         header=head, height=24, width=32, encoding="bgra8", step=134, data=rows.tobytes()
     )
-    rig.depth = lambda head: messages.image_message(head, DEPTH.astype(np.float32) / 1000)
-    assert_is_the_scene(rig.capture())
+    sensor.depth = lambda head: messages.image_message(head, DEPTH.astype(np.float32) / 1000)
+    assert_is_the_scene(sensor.capture())
 
 
 def encoded(pixels, form):
@@ -120,25 +122,27 @@ def encoded(pixels, form):
 
 def test_compressed_topics_and_a_pose_topic(graph):
     names = {"color_topic": "/c/compressed", "depth_topic": "/d/compressedDepth"}
-    rig = Rig(graph, pose_source="pose", pose_topic="/slam", **names)
-    rig.color = lambda head: CompressedImage(header=head, format="png", data=encoded(COLOR, "PNG"))
-    rig.depth = lambda head: CompressedImage(
+    sensor = SimulatedSensor(graph, pose_source="pose", pose_topic="/slam", **names)
+    sensor.color = lambda head: CompressedImage(
+        header=head, format="png", data=encoded(COLOR, "PNG")
+    )
+    sensor.depth = lambda head: CompressedImage(
         header=head, format="16UC1; compressedDepth png", data=bytes(12) + encoded(DEPTH, "PNG")
     )
-    rig.pose = lambda stamp, body: rig.publish(
+    sensor.pose = lambda stamp, body: sensor.publish(
         "/slam", PoseStamped(header=messages.header(stamp), pose=messages.pose_message(body))
     )
-    assert_is_the_scene(rig.capture())
+    assert_is_the_scene(sensor.capture())
 
     jpeg = encoded(COLOR[..., 0], "JPEG")
-    rig.depth = lambda head: CompressedImage(header=head, format="jpeg", data=jpeg)
-    rig.names("8-bit JPEG")
+    sensor.depth = lambda head: CompressedImage(header=head, format="jpeg", data=jpeg)
+    sensor.names("8-bit JPEG")
 
 
 def test_a_best_effort_camera_is_matched_and_named(graph):
-    rig = Rig(graph, qos_profile_sensor_data)
-    assert_is_the_scene(rig.capture())
-    rig.names(f"QoS: {rig.ros.depth_topic} is best effort")
+    sensor = SimulatedSensor(graph, qos_profile_sensor_data)
+    assert_is_the_scene(sensor.capture())
+    sensor.names(f"QoS: {sensor.ros.depth_topic} is best effort")
 
 
 def test_poses_from_tf(graph):
@@ -150,93 +154,93 @@ def test_poses_from_tf(graph):
             transforms=[TransformStamped(header=head, child_frame_id=child, transform=transform)]
         )
 
-    rig = Rig(graph)
+    sensor = SimulatedSensor(graph)
     fixed = graph.node.create_publisher(tf, "/tf_static", topics.LATEST)
     fixed.publish(link(0, "base_link", OPTICAL, OPTICAL_IN["body"]))
-    rig.pose = lambda stamp, body: rig.publish("/tf", link(stamp, "odom", "base_link", body))
-    assert_is_the_scene(rig.capture())
+    sensor.pose = lambda stamp, body: sensor.publish("/tf", link(stamp, "odom", "base_link", body))
+    assert_is_the_scene(sensor.capture())
 
 
 def test_an_arms_camera_follows_its_interpolated_joints(graph):
-    rig = Rig(graph, robot="fr3")
-    rig.pose = lambda stamp, body: rig.publish(
+    sensor = SimulatedSensor(graph, robot="fr3")
+    sensor.pose = lambda stamp, body: sensor.publish(
         "/joint_states",
         JointState(
             header=messages.header(stamp),
-            name=states.joint_names(rig.robot),
+            name=states.joint_names(sensor.robot),
             position=[body[0, 3] / 10] * 7,
         ),
     )
-    capture = rig.capture()
+    capture = sensor.capture()
     wanted = np.full(7, (capture.stamp - EPOCH) / 1e10)
     assert capture.state == pytest.approx(wanted, abs=1e-5)
-    assert capture.frame.pose == pytest.approx(rig.robot.camera_poses(wanted), abs=1e-4)
+    assert capture.frame.pose == pytest.approx(sensor.robot.camera_poses(wanted), abs=1e-4)
 
 
 def test_distortion_is_removed_or_refused(graph):
-    rig = Rig(graph)
+    sensor = SimulatedSensor(graph)
 
     def info(head, model="plumb_bob"):
         message = messages.info_message(head, CAMERA)
         message.d, message.distortion_model = [-0.3, 0.0, 0.0, 0.0, 0.0], model
         return message
 
-    rig.info = info
-    color = rig.capture().frame.color
+    sensor.info = info
+    color = sensor.capture().frame.color
     assert (color[0, 0] != COLOR[0, 0]).any()
     assert np.abs(color[12, 16].astype(int) - COLOR[12, 16]).max() < 3
-    rig.info = lambda head: info(head, "fancy")
-    rig.names("distortion model 'fancy'")
+    sensor.info = lambda head: info(head, "fancy")
+    sensor.names("distortion model 'fancy'")
 
 
 def test_bad_depth_is_named_and_never_mapped(graph):
-    rig = Rig(graph)
-    rig.depth = lambda head: messages.image_message(head, DEPTH[:, :20].copy())
-    rig.names("depth is 20x24 but colour is 32x24", "align_depth.enable:=true")
-    rig.depth = lambda head: Rig.depth(
-        rig, messages.header(rig.stamp, "camera_depth_optical_frame")
+    sensor = SimulatedSensor(graph)
+    sensor.depth = lambda head: messages.image_message(head, DEPTH[:, :20].copy())
+    sensor.names("depth is 20x24 but colour is 32x24", "align_depth.enable:=true")
+    sensor.depth = lambda head: SimulatedSensor.depth(
+        sensor, messages.header(sensor.stamp, "camera_depth_optical_frame")
     )
-    rig.names("depth is in frame 'camera_depth_optical_frame'")
-    rig.depth = lambda head: messages.image_message(head, DEPTH.astype(np.float32))
-    rig.names("depth scale is likely wrong")
-    assert rig.intake.take() is None
+    sensor.names("depth is in frame 'camera_depth_optical_frame'")
+    sensor.depth = lambda head: messages.image_message(head, DEPTH.astype(np.float32))
+    sensor.names("depth scale is likely wrong")
+    assert sensor.synchroniser.take() is None
 
 
 def test_a_silent_topic_is_named(graph):
-    rig = Rig(graph)
-    rig.depth = lambda head: None
-    rig.names(f"{rig.ros.depth_topic} has been silent", "nobody publishes it")
+    sensor = SimulatedSensor(graph)
+    sensor.depth = lambda head: None
+    sensor.names(f"{sensor.ros.depth_topic} has been silent", "nobody publishes it")
     context = rclpy.Context()  # One participant cannot give a topic two types.
     context.init([])
     with context:
         other = rclpy.create_node("other", context=context)
-        other.create_publisher(CameraInfo, rig.ros.depth_topic, 1)
-        rig.names("it carries sensor_msgs/msg/CameraInfo, not Image")
+        other.create_publisher(CameraInfo, sensor.ros.depth_topic, 1)
+        sensor.names("it carries sensor_msgs/msg/CameraInfo, not Image")
         other.destroy_node()
 
 
 def test_stamps_that_never_pair_and_mixed_clocks_are_named(graph):
-    rig = Rig(graph)
-    rig.pose_offset = -40_000 * MS
-    rig.names("/odom gives no pose at the images' stamps", "offset of their clocks is +")
-    rig.skew = 50_000 * MS
-    rig.names("colour and depth do not pair")
+    sensor = SimulatedSensor(graph)
+    sensor.pose_offset = -40_000 * MS
+    sensor.names("/odom gives no pose at the images' stamps", "offset of their clocks is +")
+    sensor.skew = 50_000 * MS
+    sensor.names("colour and depth do not pair")
 
 
 def test_a_clock_that_jumps_back_is_named_and_followed(graph):
-    rig = Rig(graph)
-    rig.stamp += 60_000 * MS
-    before = rig.capture().stamp
-    rig.stamp = EPOCH
-    rig.names("clock jumped back by 6")
-    capture = rig.capture()
+    sensor = SimulatedSensor(graph)
+    sensor.stamp += 60_000 * MS
+    before = sensor.capture().stamp
+    sensor.stamp = EPOCH
+    sensor.names("clock jumped back by 6")
+    capture = sensor.capture()
     assert capture.stamp < before
     assert_is_the_scene(capture)
 
 
 def test_a_slow_mapper_gets_the_newest_frame_and_says_what_it_dropped(graph):
-    rig = Rig(graph)
-    first = rig.capture().stamp
-    graph.until(lambda: rig.intake.dropped > 10, rig.tick, 60)
-    assert rig.capture().stamp > first + 10 * 33 * MS
-    rig.names("some are dropped")
+    sensor = SimulatedSensor(graph)
+    first = sensor.capture().stamp
+    graph.until(lambda: sensor.synchroniser.dropped > 10, sensor.tick, 60)
+    assert sensor.capture().stamp > first + 10 * 33 * MS
+    sensor.names("some are dropped")

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from trace_core import poses
 from trace_core.grid import Box, Grid
-from trace_core.occupancy import Space
+from trace_core.occupancy import OccupancyGrid
 from trace_core.snapshot import SurfelSummary
 from trace_core.trajectory import Plan
 from trace_mission.config import load_settings
@@ -55,7 +55,7 @@ def test_an_empty_map_is_an_empty_cloud():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_space_is_mirrored_whichever_changes_are_lost(seed):
-    rng, space = np.random.default_rng(seed), Space.unknown(GRID)
+    rng, space = np.random.default_rng(seed), OccupancyGrid.unknown(GRID)
     writer, reader = maps.SpaceWriter(space), maps.SpaceReader(GRID)
     late = None
     for stamp in range(60):
@@ -74,7 +74,7 @@ def test_a_space_is_mirrored_whichever_changes_are_lost(seed):
 
 
 def test_free_space_costs_runs_and_not_cells():
-    space = Space.unknown(Grid.covering(Box([0, 0, 0], [6, 5, 3]), 0.05))
+    space = OccupancyGrid.unknown(Grid.covering(Box([0, 0, 0], [6, 5, 3]), 0.05))
     space.cells[1:-1, 1:-1, 1:-1] = 1
     assert len(maps.SpaceWriter(space).whole(messages.header(1)).data) < space.cells.size / 6
 

@@ -22,7 +22,7 @@ _LARGE_SCENES = ("office3", "room0", "hotel0")
 _LARGE: Layer = {"planner.paper.translation_weight": 1, "planner.paper.hard_cut": True}
 
 
-class Scene(NamedTuple):
+class SceneEntry(NamedTuple):
     name: str  #: as the tables show it
     source: str  #: a built-in scene or a file
     settings: Layer
@@ -57,7 +57,7 @@ class Protocol:
     """Every planner on every scene with every seed. The first planner is the reference."""
 
     name: str
-    scenes: tuple[Scene, ...]
+    scenes: tuple[SceneEntry, ...]
     planners: tuple[str, ...]
     seeds: int
     settings: Layer
@@ -107,7 +107,9 @@ def choose(name: str, own: list[str], replica: Path | None, bookstore: Path | No
     if name == "paper":
         return replace(protocol, scenes=_replica_scenes(replica))
     if name == "small" and bookstore:
-        shop = Scene("bookstore", str(bookstore.absolute()), {"mission.start": (0.3, 1.4, 1.2)})
+        shop = SceneEntry(
+            "bookstore", str(bookstore.absolute()), {"mission.start": (0.3, 1.4, 1.2)}
+        )
         return replace(protocol, scenes=(*protocol.scenes, shop))
     if name == "small":
         return replace(protocol, note="The bookstore is left out, as --bookstore was not given.")
@@ -121,13 +123,13 @@ def file_name(name: str) -> str:
     return plain if plain == name else f"{plain}-{digest}".lstrip("-")
 
 
-def _own_scenes(sources: list[str], standard: tuple[Scene, ...]) -> tuple[Scene, ...]:
+def _own_scenes(sources: list[str], standard: tuple[SceneEntry, ...]) -> tuple[SceneEntry, ...]:
     """Scenes named after their files, or after their paths where two files share a name."""
     settings = {scene.source.partition(":")[0]: scene.settings for scene in standard}
     sources = list(dict.fromkeys(sources))
     counts = Counter(Path(source).name for source in sources)
     return tuple(
-        Scene(
+        SceneEntry(
             Path(source).name if counts[Path(source).name] == 1 else source,
             source,
             settings.get(source.partition(":")[0], {}),
@@ -136,7 +138,7 @@ def _own_scenes(sources: list[str], standard: tuple[Scene, ...]) -> tuple[Scene,
     )
 
 
-def _replica_scenes(folder: Path | None) -> tuple[Scene, ...]:
+def _replica_scenes(folder: Path | None) -> tuple[SceneEntry, ...]:
     if folder is None:
         raise InputError("--protocol paper needs --replica DIR, your own copy of Replica")
     if not folder.is_dir():
@@ -146,7 +148,7 @@ def _replica_scenes(folder: Path | None) -> tuple[Scene, ...]:
         official = f"{name[:-1]}_{name[-1]}"
         places = f"{official}/mesh.ply", f"{name}/mesh.ply", f"{name}_mesh.ply"
         if found := [folder / place for place in places if (folder / place).is_file()]:
-            scenes.append(Scene(name, str(found[0]), _LARGE if name in _LARGE_SCENES else {}))
+            scenes.append(SceneEntry(name, str(found[0]), _LARGE if name in _LARGE_SCENES else {}))
         else:
             missing.append(f"{name} ({places[0]})")
     if missing:
@@ -154,8 +156,8 @@ def _replica_scenes(folder: Path | None) -> tuple[Scene, ...]:
     return tuple(scenes)
 
 
-def _built_in(*names: str) -> tuple[Scene, ...]:
-    return tuple(Scene(name, name, {}) for name in names)
+def _built_in(*names: str) -> tuple[SceneEntry, ...]:
+    return tuple(SceneEntry(name, name, {}) for name in names)
 
 
 _SWEEP: Layer = {"mission.clock": "modelled", "mission.checkpoint_interval": None}
@@ -176,7 +178,7 @@ _PROTOCOLS = {
     for protocol in (
         Protocol(
             "small",
-            (*_built_in("room"), Scene("flat", "flat", {"mission.budget": 300})),
+            (*_built_in("room"), SceneEntry("flat", "flat", {"mission.budget": 300})),
             ("trace", *_ABLATION, *_BASELINES[3:]),
             seeds=3,
             settings=_SMALL | {"mission.budget": 100},

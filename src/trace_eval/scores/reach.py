@@ -27,7 +27,7 @@ _ARM_DRAWS = 60_000
 _ARM_POSES = 1200
 
 
-class Reach(ABC):
+class Workspace(ABC):
     """The poses that keep the robot's clearance and are connected to its start."""
 
     #: Random tries at seeing each surface point.
@@ -58,10 +58,12 @@ class Reach(ABC):
         return self.world.scene.cast(eyes, points - eyes).distance > 1 - _SKIN / length
 
 
-def reach_of(world: World, robot: Robot) -> Reach:
+def reach_of(world: World, robot: Robot) -> Workspace:
     if isinstance(robot, Fr3):
-        return _ArmReach(world, robot)
-    return _FloorReach(world, robot) if isinstance(robot, Go2) else _FlightReach(world, robot)
+        return _ArmWorkspace(world, robot)
+    return (
+        _FloorWorkspace(world, robot) if isinstance(robot, Go2) else _FlightWorkspace(world, robot)
+    )
 
 
 def random_poses(positions: Array, rng: Generator) -> Array:
@@ -69,7 +71,7 @@ def random_poses(positions: Array, rng: Generator) -> Array:
     return poses.look_at(positions, positions + rng.standard_normal(positions.shape))
 
 
-class _FlightReach(Reach):
+class _FlightWorkspace(Workspace):
     def __init__(self, world: World, robot: Robot) -> None:
         super().__init__(world)
         self._clearance = robot.clearance
@@ -94,7 +96,7 @@ class _FlightReach(Reach):
         return rays[_look_up(self._open, cells).any(1)]
 
 
-class _FloorReach(Reach):
+class _FloorWorkspace(Workspace):
     """Cells of x, y and heading in which the Go2's box stands on floor and clear of obstacles."""
 
     tries = 160
@@ -150,7 +152,7 @@ class _FloorReach(Reach):
         return fit[self._in_sight(eyes[fit], points[fit])]
 
 
-class _ArmReach(Reach):
+class _ArmWorkspace(Workspace):
     """A roadmap of joint states that have the object's centre in view. No start changes it."""
 
     tries = 300

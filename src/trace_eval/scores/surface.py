@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from trace_core.arrays import Array
 from trace_core.grid import Box
 from trace_core.mesh import Mesh
-from trace_eval.scores.reach import Reach
+from trace_eval.scores.reach import Workspace
 from trace_eval.scores.settings import EvaluationSettings
 from trace_sim_bridge.geometry import Geometry
 from trace_sim_bridge.world import World
@@ -21,7 +21,7 @@ class SurfaceScores(NamedTuple):
 
 
 def score_surface(
-    world: World, mesh: Mesh, reach: Reach | None, settings: EvaluationSettings
+    world: World, mesh: Mesh, reach: Workspace | None, settings: EvaluationSettings
 ) -> SurfaceScores:
     """Compare surfaces, over what `reach` sees.
 

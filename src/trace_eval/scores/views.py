@@ -13,7 +13,7 @@ from trace_core.occupancy import FREE, UNKNOWN
 from trace_core.robot import Robot
 from trace_core.snapshot import Renderer
 from trace_eval.scores.images import compare, psnr
-from trace_eval.scores.reach import Reach, random_cells, random_poses, reach_of
+from trace_eval.scores.reach import Workspace, random_cells, random_poses, reach_of
 from trace_eval.scores.settings import EvaluationSettings
 from trace_mapping.settings import PROFILES, VoxelSettings
 from trace_mapping.voxels import VoxelMap
@@ -37,7 +37,7 @@ class Views(Sequence[Frame]):
         self._probed: list[Frame] = []
 
     @cached_property
-    def reach(self) -> Reach:
+    def reach(self) -> Workspace:
         return reach_of(self._world, self._robot)
 
     @cached_property

@@ -15,9 +15,9 @@ from trace_io.lens import Lens
 from trace_io.recordings.containers import BagFile
 from trace_io.recordings.folder import Folder
 from trace_io.recordings.settings import RecordingSettings
-from trace_io.recordings.source import UNPAIRED, Calibration, Shot, Source, poses_at
+from trace_io.recordings.source import UNPAIRED, Calibration, LazyFrame, Source, poses_at
 from trace_io.recordings.topics import Topics, decode, is_image
-from trace_io.stamps import Pairer, seconds
+from trace_io.stamps import StampSynchroniser, seconds
 
 _BAG_NAME = re.compile(r"(.*?)(?:_([0-9]+))?\.(?:bag(?:\.active)?|(?:db3|mcap)(?:\.zstd)?)")
 
@@ -46,20 +46,20 @@ def bag(paths: list[Path], settings: RecordingSettings) -> Source:
     losses = Counter({f"corrupt messages on {t}": count for t, count in topics.corrupt.items()})
     losses["bag files that are cut short or damaged"] = damaged
 
-    def shots() -> Iterator[Shot]:
+    def lazy_frames() -> Iterator[LazyFrame]:
         for color, depth in _pairs(files, (color_topic, depth_topic), settings, losses):
             time = seconds(color.header.stamp)
             poses = partial(poses_at, lookup, time, seconds(depth.header.stamp), span)
-            yield Shot(time, poses, partial(_images, color, depth, settings), calibration)
+            yield LazyFrame(time, poses, partial(_images, color, depth, settings), calibration)
 
-    return Source("bag", shots, losses)
+    return Source("bag", lazy_frames, losses)
 
 
 def _pairs(
     files: list[BagFile], topics: tuple[str, str], settings: RecordingSettings, losses: Counter[str]
 ) -> Iterator[tuple[Any, Any]]:
     """Colour and depth messages that belong together. At the end, `losses` holds the rest."""
-    pairer = Pairer(settings.pair_tolerance)
+    pairer = StampSynchroniser(settings.pair_tolerance)
     corrupt, jumps, latest = 0, 0, -1.0
     for record in chain(*files):
         if record.topic not in topics or not is_image(record):

@@ -40,7 +40,7 @@ _DAMAGE = (
 )
 
 
-class Record(NamedTuple):
+class BagMessage(NamedTuple):
     topic: str
     type: str  #: as the file spells it
     data: bytes  #: the serialised message
@@ -58,7 +58,7 @@ class BagFile:
         if not self._magic().startswith((_ROS1, _MCAP, _SQLITE)):
             raise InputError(f"{path} is not a ROS 1 bag, an MCAP file or a rosbag2 database")
 
-    def __iter__(self) -> Iterator[Record]:
+    def __iter__(self) -> Iterator[BagMessage]:
         magic = self._magic()
         try:
             with self._path.open("rb") as file:
@@ -93,15 +93,15 @@ class BagFile:
         except OSError as error:
             raise InputError(f"cannot unpack {packed} to {self._path}: {error}") from error
 
-    def _chunk(self, records: Iterator[Record]) -> Iterator[Record]:
+    def _chunk(self, records: Iterator[BagMessage]) -> Iterator[BagMessage]:
         """A chunk's records. Damage inside it does not cost the chunks that follow."""
         try:
             yield from records
         except _DAMAGE:
             self.damaged = True
 
-    def _ros1(self, file: IO[bytes], topics: dict[bytes, tuple[str, str]]) -> Iterator[Record]:
-        def contents(data: bytes, compression: bytes) -> Iterator[Record]:
+    def _ros1(self, file: IO[bytes], topics: dict[bytes, tuple[str, str]]) -> Iterator[BagMessage]:
+        def contents(data: bytes, compression: bytes) -> Iterator[BagMessage]:
             yield from self._ros1(io.BytesIO(_expand(data, compression)), topics)
 
         while _more(file):
@@ -119,14 +119,14 @@ class BagFile:
                 kind = _ros1_fields(data)[b"type"].decode()
                 topics[header[b"conn"]] = header[b"topic"].decode(), kind
             elif op == 2:
-                yield Record(*topics[header[b"conn"]], data, True)
+                yield BagMessage(*topics[header[b"conn"]], data, True)
             elif op == 3:
                 self.damaged |= not any(header[b"index_pos"])
 
     def _mcap(
         self, file: IO[bytes], schemas: dict[int, str], topics: dict[int, tuple[str, str, bool]]
-    ) -> Iterator[Record]:
-        def contents(body: IO[bytes], whole: bool) -> Iterator[Record]:
+    ) -> Iterator[BagMessage]:
+        def contents(body: IO[bytes], whole: bool) -> Iterator[BagMessage]:
             *_, checksum = _unpack(body, "<QQQI")
             compression = _sized(body, "<I")
             data = _expand(_up_to(body, *_unpack(body, "<Q")), compression)
@@ -151,12 +151,12 @@ class BagFile:
                 topics[channel] = topic, schemas.get(schema, ""), encoding == b"ros1"
             elif op == 5:
                 topic, kind, ros1 = topics[_unpack(body, "<HIQQ")[0]]
-                yield Record(topic, kind, _message(body.read()), ros1)
+                yield BagMessage(topic, kind, _message(body.read()), ros1)
             elif op in (2, 15):
                 return
         self.damaged |= not isinstance(file, io.BytesIO)
 
-    def _sqlite(self) -> Iterator[Record]:
+    def _sqlite(self) -> Iterator[BagMessage]:
         journalled = self._path.with_name(self._path.name + "-wal").exists()
         address = self._path.absolute().as_uri() + ("?mode=ro" if journalled else "?immutable=1")
         with closing(sqlite3.connect(address, uri=True)) as database:
@@ -171,7 +171,7 @@ class BagFile:
                 if row[0] <= last:
                     raise ValueError("rows out of order")
                 last = row[0]
-                yield Record(*topics[row[1]], _message(bytes(memoryview(row[2]))), False)
+                yield BagMessage(*topics[row[1]], _message(bytes(memoryview(row[2]))), False)
 
 
 def _up_to(file: IO[bytes], size: int) -> bytes:

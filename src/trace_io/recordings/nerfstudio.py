@@ -15,7 +15,7 @@ from trace_core.errors import InputError
 from trace_io.files import atomic
 from trace_io.recordings.folder import Folder, read_images, read_json
 from trace_io.recordings.settings import RecordingSettings
-from trace_io.recordings.source import Calibration, Shot, Source, rigid
+from trace_io.recordings.source import Calibration, LazyFrame, Source, rigid
 from trace_io.stamps import OPTICAL_IN
 
 _INDEX = "transforms.json"
@@ -38,7 +38,7 @@ def nerfstudio(folder: Folder, settings: RecordingSettings) -> Source | None:
     frames = content.get("frames") if isinstance(content, dict) else None
     if not (isinstance(frames, list) and all(isinstance(frame, dict) for frame in frames)):
         raise InputError(f'{path} has no list of "frames"')
-    shots = []
+    lazy_frames = []
     for number, frame in enumerate(frames):
         entry, origin = content | frame, f"{path}, frame {number}"
         names = [entry.get(key) for key in ("file_path", "depth_file_path")]
@@ -47,8 +47,8 @@ def nerfstudio(folder: Folder, settings: RecordingSettings) -> Source | None:
         color, depth = (folder / name for name in names)
         images = partial(read_images, color, depth, settings.depth_scale or 1000.0)
         poses = partial(_poses, entry.get("transform_matrix"), origin)
-        shots.append(Shot(float(number), poses, images, _calibration(entry, origin)))
-    return Source("nerfstudio", lambda: shots)
+        lazy_frames.append(LazyFrame(float(number), poses, images, _calibration(entry, origin)))
+    return Source("nerfstudio", lambda: lazy_frames)
 
 
 def write_nerfstudio(frames: Iterable[Frame], out: Path, points: str | None = None) -> int:

@@ -8,7 +8,7 @@ from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_io.recordings.folder import IMAGE, Folder, read_images, read_json
 from trace_io.recordings.settings import RecordingSettings
-from trace_io.recordings.source import Calibration, Shot, Source, rigid
+from trace_io.recordings.source import Calibration, LazyFrame, Source, rigid
 from trace_io.text import read_matrix, read_table
 
 #: These layouts have no stamps, so a frame's time is its number over this rate.
@@ -73,7 +73,9 @@ def _source(
     return Source(
         layout,
         lambda: (
-            Shot(n / _FRAMES_PER_SECOND, partial(both_poses, n), partial(images, n), calibration)
+            LazyFrame(
+                n / _FRAMES_PER_SECOND, partial(both_poses, n), partial(images, n), calibration
+            )
             for n in numbers
         ),
     )

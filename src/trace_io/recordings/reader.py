@@ -19,7 +19,7 @@ from trace_io.recordings.folder import Folder
 from trace_io.recordings.nerfstudio import nerfstudio
 from trace_io.recordings.numbered import replica, scannet, seven_scenes
 from trace_io.recordings.settings import RecordingSettings
-from trace_io.recordings.source import Calibration, Shot, Source
+from trace_io.recordings.source import Calibration, LazyFrame, Source
 from trace_io.recordings.tum import tum
 from trace_io.reprojection import reproject
 from trace_io.stamps import OPTICAL_IN
@@ -47,9 +47,9 @@ class Recording:
     def poses(self) -> dict[int, Array]:
         """The valid (4, 4) poses by frame index. It takes a pass, but decodes no image."""
         found = {}
-        for index, shot in enumerate(self._source.shots()):
+        for index, lazy in enumerate(self._source.lazy_frames()):
             try:
-                found[index] = self._optical(shot.poses()[0])
+                found[index] = self._optical(lazy.poses()[0])
             except InputError as error:
                 self._skipped[index] = _NO_POSE, str(error)
         return found
@@ -60,8 +60,8 @@ class Recording:
         Images are undistorted and poses optical. Depth is as measured, also beyond the camera's
         range. A bad frame is skipped, and keeps its index.
         """
-        for index, shot in enumerate(self._source.shots()):
-            if (wanted is None or wanted(index)) and (frame := self._decode(index, shot)):
+        for index, lazy in enumerate(self._source.lazy_frames()):
+            if (wanted is None or wanted(index)) and (frame := self._decode(index, lazy)):
                 yield index, frame
 
     def losses(self) -> dict[str, int]:
@@ -77,18 +77,18 @@ class Recording:
             for kind, count in self.losses().items()
         )
 
-    def _decode(self, index: int, shot: Shot) -> Frame | None:
-        intrinsics = self._settings.intrinsics or shot.calibration.intrinsics
+    def _decode(self, index: int, lazy: LazyFrame) -> Frame | None:
+        intrinsics = self._settings.intrinsics or lazy.calibration.intrinsics
         if intrinsics is None:
             raise InputError(
                 f"this {self.layout} recording gives no intrinsics: add --intrinsics FX,FY,CX,CY"
             )
         kind = _NO_POSE
         try:
-            pose, depth_pose = (self._optical(given) for given in shot.poses())
+            pose, depth_pose = (self._optical(given) for given in lazy.poses())
             kind = _NO_IMAGE
-            color, depth = shot.images()
-            lens = self._lens(intrinsics, shot.calibration, depth)
+            color, depth = lazy.images()
+            lens = self._lens(intrinsics, lazy.calibration, depth)
             color = lens.undistort_color(_fit(color, lens.camera, cv2.INTER_AREA))
             depth = lens.undistort_depth(_fit(depth, lens.camera, cv2.INTER_NEAREST_EXACT))
         except InputError as error:
@@ -97,7 +97,7 @@ class Recording:
         motion = poses.invert(pose) @ depth_pose
         if np.abs(motion - np.eye(4)).max() > 0.5 / lens.camera.fx:
             depth = reproject(depth, lens.camera, lens.camera, motion)
-        return Frame(color, depth, pose, lens.camera, shot.time)
+        return Frame(color, depth, pose, lens.camera, lazy.time)
 
     def _optical(self, given: Array) -> Array:
         return (poses.invert(given) if self._settings.invert_poses else given) @ self._mounting

@@ -26,7 +26,7 @@ class Calibration(NamedTuple):
     model: str = "plumb_bob"
 
 
-class Shot(NamedTuple):
+class LazyFrame(NamedTuple):
     """One frame before it is decoded. Either function raises InputError if its part is bad."""
 
     time: float
@@ -39,10 +39,10 @@ class Shot(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
-    """A recording whose layout is known. `shots` starts from the beginning at each call."""
+    """A recording whose layout is known. `lazy_frames` starts from the beginning at each call."""
 
     layout: str
-    shots: Callable[[], Iterable[Shot]]
+    lazy_frames: Callable[[], Iterable[LazyFrame]]
     #: What went missing before it could become a shot, counted by its description.
     losses: Counter[str] = field(default_factory=Counter)
 

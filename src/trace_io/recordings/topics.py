@@ -13,7 +13,7 @@ from rosbags.typesys.store import Typestore
 from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_io import images
-from trace_io.recordings.containers import Record
+from trace_io.recordings.containers import BagMessage
 from trace_io.recordings.settings import RecordingSettings
 from trace_io.recordings.source import describe_span
 from trace_io.stamps import PoseTrack, pose_row, seconds
@@ -40,7 +40,7 @@ def typestore(ros1: bool) -> Typestore:
     return store
 
 
-def decode(record: Record) -> Any | None:
+def decode(record: BagMessage) -> Any | None:
     """The message in a record; None if it is corrupt."""
     kind = _kind(record).replace("/", "/msg/")
     try:
@@ -51,14 +51,14 @@ def decode(record: Record) -> Any | None:
         return None
 
 
-def is_image(record: Record) -> bool:
+def is_image(record: BagMessage) -> bool:
     return _kind(record) in _IMAGES
 
 
 class Topics:
     """One pass over a bag: the first message of each camera topic, and all the poses."""
 
-    def __init__(self, records: Iterable[Record], settings: RecordingSettings) -> None:
+    def __init__(self, records: Iterable[BagMessage], settings: RecordingSettings) -> None:
         self.images: dict[str, Any] = {}
         self.infos: dict[str, Any] = {}
         self.corrupt: Counter[str] = Counter()
@@ -127,7 +127,7 @@ class Topics:
 
         return lookup, describe_span(track.times)
 
-    def _take(self, record: Record) -> None:
+    def _take(self, record: BagMessage) -> None:
         kind, topic = _kind(record), record.topic
         if (
             kind not in (*_IMAGES, _INFO, _TF, *_POSES)
@@ -187,5 +187,5 @@ class Topics:
         return candidates[0]
 
 
-def _kind(record: Record) -> str:
+def _kind(record: BagMessage) -> str:
     return _TF if record.type == "tf/tfMessage" else record.type.replace("/msg/", "/")

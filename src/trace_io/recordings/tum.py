@@ -12,12 +12,12 @@ from trace_io.recordings.settings import RecordingSettings
 from trace_io.recordings.source import (
     UNPAIRED,
     Calibration,
-    Shot,
+    LazyFrame,
     Source,
     describe_span,
     poses_at,
 )
-from trace_io.stamps import Pairer, PoseTrack
+from trace_io.stamps import PoseTrack, StampSynchroniser
 
 _DEPTH_SCALE = 5000.0
 #: fx, fy, cx, cy that the benchmark publishes for its three cameras.
@@ -38,18 +38,20 @@ def tum(folder: Folder, settings: RecordingSettings) -> Source | None:
     lookup, span = partial(track.at, slack=settings.pair_tolerance), describe_span(track.times)
     calibration, scale = _published_camera(folder), settings.depth_scale or _DEPTH_SCALE
 
-    shots: list[Shot] = []
-    source = Source("TUM", lambda: shots)
+    lazy_frames: list[LazyFrame] = []
+    source = Source("TUM", lambda: lazy_frames)
     listed = []
     for stream, name in enumerate(("rgb.txt", "depth.txt")):
         entries, bad = _read_list(folder, name)
         listed += [(time, stream, path) for time, path in entries]
         source.losses[f"unreadable lines in {name}"] = bad
-    pairer = Pairer(settings.pair_tolerance)
+    pairer = StampSynchroniser(settings.pair_tolerance)
     pairs = [p for time, k, path in sorted(listed) for p in pairer.add(k, time, (time, path))]
     for (time, color), (depth_time, depth) in pairs + pairer.flush():
         poses = partial(poses_at, lookup, time, depth_time, span)
-        shots.append(Shot(time, poses, partial(read_images, color, depth, scale), calibration))
+        lazy_frames.append(
+            LazyFrame(time, poses, partial(read_images, color, depth, scale), calibration)
+        )
     source.losses[UNPAIRED] = pairer.unpaired[0]
     return source
 

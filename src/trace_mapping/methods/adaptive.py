@@ -87,7 +87,7 @@ class AdaptiveMethod(Method):
         nearest[[0, -1]] = nearest[:, [0, -1]] = 0
         eye, finest = frame.pose[:3, 3].astype(np.float64), s.min_seed_spacing / s.seed_pixels
         evidence = Evidence(eye, float(frame.camera.fx), nearest, self._detail, finest)
-        return outdated(seen, evidence, self.store.params, self.store.notes)
+        return outdated(seen, evidence, self.store.params, self.store.auxiliary)
 
     def _plant(self, keyframe: Keyframe, depth: Array, wanted: Array) -> int:
         s, c = self.settings, keyframe.camera
@@ -102,9 +102,9 @@ class AdaptiveMethod(Method):
         seeds = quadtree.tile(tiling, keyframe.rgb(), inverse, wanted)
         seeds = seeds[: self.room]
         if len(seeds):
-            notes = np.zeros((len(seeds), rows.NOTES), np.float32)
-            notes[:, rows.GRAIN] = seeds[:, quadtree.GRAIN]
-            index = self.store.add(self._surfels(seeds, keyframe), notes)
+            auxiliary = np.zeros((len(seeds), rows.AUXILIARY), np.float32)
+            auxiliary[:, rows.GRAIN] = seeds[:, quadtree.GRAIN]
+            index = self.store.add(self._surfels(seeds, keyframe), auxiliary)
             self._credit(index, np.zeros(len(index), np.float32), keyframe)
         return len(seeds)
 

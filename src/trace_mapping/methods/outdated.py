@@ -37,7 +37,9 @@ def _seen_through(seen: Sighting, i: int, evidence: Evidence) -> bool:
 
 
 @inlined
-def _too_coarse(seen: Sighting, i: int, evidence: Evidence, params: Array, notes: Array) -> bool:
+def _too_coarse(
+    seen: Sighting, i: int, evidence: Evidence, params: Array, auxiliary: Array
+) -> bool:
     """Whether a surfel blurs what this nearer view shows sharply."""
     if seen.error[i] <= evidence.detail or seen.peak[i] <= VISIBLE:
         return False
@@ -48,7 +50,7 @@ def _too_coarse(seen: Sighting, i: int, evidence: Evidence, params: Array, notes
         facing, squared = facing + normal * towards, squared + towards * towards
     pixel_width = seen.depth[i] / evidence.focal
     grain = pixel_width / np.sqrt(abs(facing) / np.sqrt(squared) + 1e-6)
-    if notes[group, GRAIN, lane] <= _FINER * max(grain, evidence.finest):
+    if auxiliary[group, GRAIN, lane] <= _FINER * max(grain, evidence.finest):
         return False
     # One that reaches beyond the image would leave a crack there.
     scale = np.exp(max(params[group, at.SCALE, lane], params[group, at.SCALE + 1, lane]))
@@ -57,9 +59,11 @@ def _too_coarse(seen: Sighting, i: int, evidence: Evidence, params: Array, notes
 
 
 @parallel_kernel
-def outdated(seen: Sighting, evidence: Evidence, params: Array, notes: Array) -> Array:
-    """(V,) bool, for the surfels that were `seen`, of a store's `params` and `notes`."""
+def outdated(seen: Sighting, evidence: Evidence, params: Array, auxiliary: Array) -> Array:
+    """(V,) bool, for the surfels that were `seen`, of a store's `params` and `auxiliary`."""
     found = np.empty(len(seen.surfels), np.bool_)
     for i in prange(len(found)):
-        found[i] = _seen_through(seen, i, evidence) or _too_coarse(seen, i, evidence, params, notes)
+        found[i] = _seen_through(seen, i, evidence) or _too_coarse(
+            seen, i, evidence, params, auxiliary
+        )
     return found

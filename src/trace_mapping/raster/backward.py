@@ -16,10 +16,10 @@ from trace_mapping.raster.algebra import Lanes, Vector, dot, load_vector, scaled
 from trace_mapping.raster.batches import (
     batches_of,
     close_batch,
-    desk_of,
     open_batch,
     prefetch_tape,
     run_of,
+    scratch_of,
 )
 from trace_mapping.raster.blending import (
     corner_of,
@@ -30,7 +30,7 @@ from trace_mapping.raster.blending import (
     vector_of,
 )
 from trace_mapping.raster.jobs import next_job
-from trace_mapping.raster.layout import Desk, Lists, Tape, Target, View
+from trace_mapping.raster.layout import Lists, Scratch, Tape, Target, View
 from trace_mapping.raster.losses import score_tile
 from trace_mapping.raster.simd import maximum, totals, where
 
@@ -65,52 +65,52 @@ def store_remainder(pixels: Array, block: int, state: Remainder) -> None:
 
 
 @lean_inlined
-def _pixel_gradients(desk: Desk, block: int) -> tuple[Vector, Vector, Lanes]:
+def _pixel_gradients(scratch: Scratch, block: int) -> tuple[Vector, Vector, Lanes]:
     return (
-        load_vector(desk.pixels, block, at.IMAGE_RGB),
-        load_vector(desk.pixels, block, at.IMAGE_NORMAL),
-        load(desk.pixels, (block, at.IMAGE_DEPTH)),
+        load_vector(scratch.pixels, block, at.IMAGE_RGB),
+        load_vector(scratch.pixels, block, at.IMAGE_NORMAL),
+        load(scratch.pixels, (block, at.IMAGE_DEPTH)),
     )
 
 
 @lean_inlined
-def _backward_block(tape: Tape, batch: int, block: int, desk: Desk) -> None:
+def _backward_block(tape: Tape, batch: int, block: int, scratch: Scratch) -> None:
     """Add one block's part to the sums of a batch's splats."""
-    pixels, state = pixels_of(block), load_remainder(desk.pixels, block)
+    pixels, state = pixels_of(block), load_remainder(scratch.pixels, block)
     for place, pair in enumerate(run_of(tape, batch, block)):
-        splat = desk.splats[tape.members[pair]]
-        g_color, g_normal, g_depth = _pixel_gradients(desk, block)
-        own = load(desk.pixels, (block, _OF_OPACITY)) + dot(g_color, vector_of(splat, at.RGB))
+        splat = scratch.splats[tape.members[pair]]
+        g_color, g_normal, g_depth = _pixel_gradients(scratch, block)
+        own = load(scratch.pixels, (block, _OF_OPACITY)) + dot(g_color, vector_of(splat, at.RGB))
         own += dot(g_normal, vector_of(splat, at.NORMAL)) + g_depth * plane_depth(splat, pixels)
         q, state = log_alpha_gradient(load(tape.weights, pair), own, state)
-        store(desk.shares, place, q)
-    store_remainder(desk.pixels, block, state)
+        store(scratch.shares, place, q)
+    store_remainder(scratch.pixels, block, state)
     for place, pair in enumerate(run_of(tape, batch, block)):
         prefetch_tape(tape, pair)
-        i, q, weight = tape.members[pair], load(desk.shares, place), load(tape.weights, pair)
-        dx, dy = offsets(desk.splats[i], pixels)
-        g_color, g_normal, g_depth = _pixel_gradients(desk, block)
+        i, q, weight = tape.members[pair], load(scratch.shares, place), load(tape.weights, pair)
+        dx, dy = offsets(scratch.splats[i], pixels)
+        g_color, g_normal, g_depth = _pixel_gradients(scratch, block)
         qx, qy, d = q * dx, q * dy, g_depth * weight
         of_shape = q, qx, qy, qx * dx, qx * dy, qy * dy, d, d * dx, d * dy
         of_values = scaled(g_color, weight) + scaled(g_normal, weight)
-        store(desk.sums, i, load(desk.sums, i) + totals(of_shape + of_values + (weight,)))
+        store(scratch.sums, i, load(scratch.sums, i) + totals(of_shape + of_values + (weight,)))
 
 
 @lean
 def _backward_tile(
-    view: View, lists: Lists, tape: Tape, image: Array, tile: int, upcoming: int, desk: Desk
+    view: View, lists: Lists, tape: Tape, image: Array, tile: int, upcoming: int, scratch: Scratch
 ) -> None:
     """One tile's pass, during which the image of the `upcoming` tile is fetched."""
     for block in range(at.BLOCKS):
-        store(desk.pixels, (block, at.CLEAR), 1.0)
+        store(scratch.pixels, (block, at.CLEAR), 1.0)
     for batch in batches_of(lists, tile):
-        open_batch(view, lists, tape, tile, batch, desk)
+        open_batch(view, lists, tape, tile, batch, scratch)
         fetching = upcoming < view.reach.size and batch == batches_of(lists, tile).start
         for block in range(at.BLOCKS):
             if fetching:
                 prefetch_part(view, image, upcoming, block)
-            _backward_block(tape, batch, block, desk)
-        close_batch(lists, tile, batch, desk)
+            _backward_block(tape, batch, block, scratch)
+        close_batch(lists, tile, batch, scratch)
 
 
 @lean
@@ -122,16 +122,16 @@ def _backward_tiles(
     target: Target,
     scores: Array,
     jobs: Array,
-    desks: Desk,
+    scratches: Scratch,
     thread: int,
 ) -> None:
-    desk, upcoming = desk_of(desks, thread), next_job(jobs, thread, view.reach.size)
+    scratch, upcoming = scratch_of(scratches, thread), next_job(jobs, thread, view.reach.size)
     while upcoming < view.reach.size:
         tile, upcoming = upcoming, next_job(jobs, thread, view.reach.size)
         x, y = corner_of(view, tile)
         if view.reach[y // at.TILE, x // at.TILE] > 0:
-            score_tile(view, image, target, (x, y), desk, scores[tile])
-            _backward_tile(view, lists, tape, image, tile, upcoming, desk)
+            score_tile(view, image, target, (x, y), scratch, scores[tile])
+            _backward_tile(view, lists, tape, image, tile, upcoming, scratch)
 
 
 @shared_parallel_kernel
@@ -143,8 +143,8 @@ def backward(
     target: Target,
     scores: Array,
     jobs: Array,
-    desks: Desk,
+    scratches: Scratch,
 ) -> None:
     """After `draw`: losses into (tiles, SCORES) `scores`, and gradients into `lists.sums`."""
-    for thread in prange(len(desks.pixels)):
-        _backward_tiles(view, lists, tape, image, target, scores, jobs, desks, thread)
+    for thread in prange(len(scratches.pixels)):
+        _backward_tiles(view, lists, tape, image, target, scores, jobs, scratches, thread)

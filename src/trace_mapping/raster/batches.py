@@ -11,7 +11,7 @@ from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import claim, load, prefetch, store
 from trace_mapping.raster.blending import corner_of
 from trace_mapping.raster.jobs import share_of
-from trace_mapping.raster.layout import Desk, Lists, Tape, View
+from trace_mapping.raster.layout import Lists, Scratch, Tape, View
 from trace_mapping.raster.simd import LANES, bits, count_bits, lowest_bit, without_lowest_bit
 
 _AT_U, _AT_V = np.eye(LANES, dtype=np.float32)[[at.U, at.V]]
@@ -19,18 +19,18 @@ _LOOK_AHEAD = np.uint64(64)  # pairs
 
 
 @lean_inlined
-def desk_of(desks: Desk, t: int) -> Desk:
-    return Desk(
-        desks.pixels[t],
-        desks.splats[t],
-        desks.sums[t],
-        desks.marks[t],
-        desks.queues[t],
-        desks.lengths[t],
-        desks.shares[t],
-        desks.square[t],
-        desks.halo[t],
-        desks.counts[t],
+def scratch_of(scratches: Scratch, t: int) -> Scratch:
+    return Scratch(
+        scratches.pixels[t],
+        scratches.splats[t],
+        scratches.sums[t],
+        scratches.marks[t],
+        scratches.queues[t],
+        scratches.lengths[t],
+        scratches.shares[t],
+        scratches.square[t],
+        scratches.halo[t],
+        scratches.counts[t],
     )
 
 
@@ -60,28 +60,28 @@ def _slot(lists: Lists, entry: int) -> int:
 
 
 @lean
-def gather(view: View, lists: Lists, tile: int, batch: int, desk: Desk) -> int:
-    """Bring a batch's splats to the desk. Returns their number."""
+def gather(view: View, lists: Lists, tile: int, batch: int, scratch: Scratch) -> int:
+    """Copy a batch's splats into the thread's scratch memory. Returns their number."""
     (x, y), (start, count) = corner_of(view, tile), entries_of(lists, tile, batch)
     corner = load(_AT_U, 0) * x + load(_AT_V, 0) * y
     for i in range(count):
-        store(desk.splats, i, load(lists.splats, lists.owners[_slot(lists, start + i)]) - corner)
+        store(scratch.splats, i, load(lists.splats, lists.owners[_slot(lists, start + i)]) - corner)
     return count
 
 
 @lean
-def enqueue(desk: Desk, count: int) -> int:
-    """Queue the desk's splats for the blocks in their marks. Returns the number of pairs."""
+def enqueue(scratch: Scratch, count: int) -> int:
+    """Queue the gathered splats for the blocks in their marks. Returns the number of pairs."""
     pairs = 0
     for i in range(at.BLOCKS):
-        desk.lengths[i] = 0
+        scratch.lengths[i] = 0
     for i in range(count):
-        blocks = np.uint64(desk.marks[i])
+        blocks = np.uint64(scratch.marks[i])
         pairs += count_bits(blocks)
         while blocks:
             block, blocks = np.uint64(lowest_bit(blocks)), without_lowest_bit(blocks)
-            length = desk.lengths[block]
-            desk.queues[block, length], desk.lengths[block] = i, length + 1
+            length = scratch.lengths[block]
+            scratch.queues[block, length], scratch.lengths[block] = i, length + 1
     return pairs
 
 
@@ -111,13 +111,13 @@ def prefetch_tape(tape: Tape, pair: int) -> None:
 
 
 @lean_inlined
-def record(tape: Tape, pair: int, desk: Desk, block: int, taken: int) -> int:
+def record(tape: Tape, pair: int, scratch: Scratch, block: int, taken: int) -> int:
     """Write to the tape, from `pair` on, the splats that added to a block. Returns the end."""
     for place in range(taken):
-        weight = load(desk.shares, place)
+        weight = load(scratch.shares, place)
         prefetch_tape(tape, pair)
         store(tape.weights, pair, weight)
-        tape.members[np.uint64(pair)] = desk.queues[block, place]
+        tape.members[np.uint64(pair)] = scratch.queues[block, place]
         pair += bits(weight > 0.0) != 0
     return pair
 
@@ -129,17 +129,19 @@ def run_of(tape: Tape, batch: int, block: int) -> range:
 
 
 @lean
-def open_batch(view: View, lists: Lists, tape: Tape, tile: int, batch: int, desk: Desk) -> None:
-    """Prepare the desk for a pass over a batch's runs, with sums of zero."""
+def open_batch(
+    view: View, lists: Lists, tape: Tape, tile: int, batch: int, scratch: Scratch
+) -> None:
+    """Prepare the scratch memory for a pass over a batch's runs, with sums of zero."""
     if tape.runs[batch, 0] < tape.runs[batch, at.BLOCKS]:
-        gather(view, lists, tile, batch, desk)
+        gather(view, lists, tile, batch, scratch)
     for i in range(entries_of(lists, tile, batch)[1]):
-        store(desk.sums, i, 0.0)
+        store(scratch.sums, i, 0.0)
 
 
 @lean
-def close_batch(lists: Lists, tile: int, batch: int, desk: Desk) -> None:
+def close_batch(lists: Lists, tile: int, batch: int, scratch: Scratch) -> None:
     """Write the batch's sums to their slots."""
     start, count = entries_of(lists, tile, batch)
     for i in range(count):
-        store(lists.sums, _slot(lists, start + i), load(desk.sums, i))
+        store(lists.sums, _slot(lists, start + i), load(scratch.sums, i))

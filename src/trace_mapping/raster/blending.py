@@ -7,7 +7,7 @@ from trace_core.jit import lean_inlined, lean_view
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import load, prefetch, store
 from trace_mapping.raster.algebra import Lanes, Vector, exp2_unit
-from trace_mapping.raster.layout import Desk, View
+from trace_mapping.raster.layout import Scratch, View
 from trace_mapping.raster.simd import LANES, bits, full, maximum, minimum, where
 
 _LANE = np.arange(LANES, dtype=np.float32)
@@ -54,9 +54,9 @@ def open_tile(view: View, pixels: Array, x: int, y: int) -> None:
 
 
 @lean_view
-def splat_at(desk: Desk, block: int, place: int) -> Array:
+def splat_at(scratch: Scratch, block: int, place: int) -> Array:
     """The sixteen numbers of the splat at a place in a block's queue."""
-    return desk.splats[desk.queues[block, place]]
+    return scratch.splats[scratch.queues[block, place]]
 
 
 @lean_inlined
@@ -88,37 +88,39 @@ def _alpha(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
 
 
 @lean_inlined
-def blend_queue(desk: Desk, block: int, gap: float) -> int:
+def blend_queue(scratch: Scratch, block: int, gap: float) -> int:
     """Put a block's queue behind what it has taken so far, until all its pixels have ended.
 
-    Lowers its transmittance and leaves the weights in `desk.shares`. Returns how many it took.
+    Lowers its transmittance and leaves the weights in `scratch.shares`. Returns how many it took.
     """
-    pixels, taken = pixels_of(block), desk.lengths[block]
+    pixels, taken = pixels_of(block), scratch.lengths[block]
     # Alphas are quicker in a loop of their own, but those beyond the gap may never be needed.
-    ready, sure = np.uint32(0), splat_at(desk, block, 0)[at.DEPTH] + gap
-    while ready < taken and splat_at(desk, block, ready)[at.DEPTH] < sure:
-        store(desk.shares, ready, _alpha(splat_at(desk, block, ready), pixels))
+    ready, sure = np.uint32(0), splat_at(scratch, block, 0)[at.DEPTH] + gap
+    while ready < taken and splat_at(scratch, block, ready)[at.DEPTH] < sure:
+        store(scratch.shares, ready, _alpha(splat_at(scratch, block, ready), pixels))
         ready = np.uint32(ready + 1)
-    clear, limit = load(desk.pixels, (block, at.CLEAR)), load(desk.pixels, (block, at.LIMIT))
+    clear, limit = load(scratch.pixels, (block, at.CLEAR)), load(scratch.pixels, (block, at.LIMIT))
     # A pixel that has ended stays so, as splats come in order of depth. So `unchecked` may take
     # every splat, and the next turn of the loop need not wait for this one's test.
     unchecked = clear
     for place in range(taken):
-        splat = splat_at(desk, block, place)
+        splat = splat_at(scratch, block, place)
         depth = full(splat[at.DEPTH])
         # One comparison: two masks would be slow to combine without AVX-512.
         is_open = minimum(unchecked - at.MIN_CLEAR, limit - depth) >= 0.0
         if not bits(is_open):
             taken = np.uint32(place)
             break
-        share = (load(desk.shares, place) if place < ready else _alpha(splat, pixels)) * unchecked
+        share = (
+            load(scratch.shares, place) if place < ready else _alpha(splat, pixels)
+        ) * unchecked
         unchecked = maximum(unchecked - share, _ABOVE_SUBNORMAL)
         weight = where(is_open, share, 0.0)
-        store(desk.shares, place, weight)
+        store(scratch.shares, place, weight)
         clear -= weight
         limit = minimum(limit, where(unchecked < at.COVERED, depth + gap, at.ENDLESS))
-    store(desk.pixels, (block, at.CLEAR), clear)
-    store(desk.pixels, (block, at.LIMIT), limit)
+    store(scratch.pixels, (block, at.CLEAR), clear)
+    store(scratch.pixels, (block, at.LIMIT), limit)
     return taken
 
 

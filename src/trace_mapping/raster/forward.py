@@ -8,7 +8,7 @@ from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import load, load_quads, store
 from trace_mapping.raster.algebra import Lanes, add, inverse_length, load_vector, scaled
-from trace_mapping.raster.batches import batches_of, desk_of, enqueue, gather, record, reserve
+from trace_mapping.raster.batches import batches_of, enqueue, gather, record, reserve, scratch_of
 from trace_mapping.raster.binning import sort_tile
 from trace_mapping.raster.blending import (
     BLOCK_STRIDE,
@@ -24,7 +24,7 @@ from trace_mapping.raster.blending import (
 )
 from trace_mapping.raster.coverage import mark_blocks
 from trace_mapping.raster.jobs import next_job
-from trace_mapping.raster.layout import Desk, Lists, Tape, View
+from trace_mapping.raster.layout import Lists, Scratch, Tape, View
 from trace_mapping.raster.simd import (
     LANES,
     full,
@@ -35,13 +35,13 @@ from trace_mapping.raster.simd import (
 
 
 @lean_inlined
-def _add_to_block(desk: Desk, block: int, taken: int) -> None:
+def _add_to_block(scratch: Scratch, block: int, taken: int) -> None:
     """Add the values of the splats that a block has just taken to its pixels, by their weights."""
-    pixels = desk.pixels
+    pixels = scratch.pixels
     color = load_vector(pixels, block, at.IMAGE_RGB)
     normal = load_vector(pixels, block, at.IMAGE_NORMAL)
     for place in range(taken):
-        splat, weight = splat_at(desk, block, place), load(desk.shares, place)
+        splat, weight = splat_at(scratch, block, place), load(scratch.shares, place)
         color = add(color, scaled(vector_of(splat, at.RGB), weight))
         normal = add(normal, scaled(vector_of(splat, at.NORMAL), weight))
     for i in range(3):
@@ -49,7 +49,7 @@ def _add_to_block(desk: Desk, block: int, taken: int) -> None:
         store(pixels, (block, at.IMAGE_NORMAL + i), normal[i])
     depth, trust = load(pixels, (block, at.IMAGE_DEPTH)), load(pixels, (block, at.IMAGE_TRUST))
     for place in range(taken):
-        splat, weight = splat_at(desk, block, place), load(desk.shares, place)
+        splat, weight = splat_at(scratch, block, place), load(scratch.shares, place)
         depth += plane_depth(splat, pixels_of(block)) * weight
         trust += splat[at.TRUST] * weight
     store(pixels, (block, at.IMAGE_DEPTH), depth)
@@ -65,42 +65,45 @@ def _blend_batch(
     tile: int,
     batch: int,
     open_blocks: int,
-    desk: Desk,
+    scratch: Scratch,
     thread: int,
 ) -> int:
     """Blend a batch into the blocks whose bits are set. Returns those still open."""
-    count, is_first = gather(view, lists, tile, batch, desk), batch == batches_of(lists, tile).start
-    mark_blocks(desk.splats, open_blocks, desk.marks[:count], desk.square)
-    pair = reserve(tape, thread, enqueue(desk, count))
+    count, is_first = (
+        gather(view, lists, tile, batch, scratch),
+        batch == batches_of(lists, tile).start,
+    )
+    mark_blocks(scratch.splats, open_blocks, scratch.marks[:count], scratch.square)
+    pair = reserve(tape, thread, enqueue(scratch, count))
     for block in range(at.BLOCKS):
         if is_first:
             prefetch_part(view, image, tile, block)
-        taken = blend_queue(desk, block, view.gap)
-        _add_to_block(desk, block, taken)
-        if taken < desk.lengths[block]:
+        taken = blend_queue(scratch, block, view.gap)
+        _add_to_block(scratch, block, taken)
+        if taken < scratch.lengths[block]:
             open_blocks &= ~(1 << block)
         if pair >= 0:
             tape.runs[batch, block] = pair
-            pair = tape.runs[batch, block + 1] = record(tape, pair, desk, block, taken)
+            pair = tape.runs[batch, block + 1] = record(tape, pair, scratch, block, taken)
     return open_blocks
 
 
 @lean
 def _blend_tile(
-    view: View, lists: Lists, tape: Tape, image: Array, tile: int, desk: Desk, thread: int
+    view: View, lists: Lists, tape: Tape, image: Array, tile: int, scratch: Scratch, thread: int
 ) -> None:
     x, y = corner_of(view, tile)
-    open_tile(view, desk.pixels, x, y)
+    open_tile(view, scratch.pixels, x, y)
     for block in range(at.BLOCKS):
         for channel in range(at.CLEAR):
-            store(desk.pixels, (block, channel), 0.0)
+            store(scratch.pixels, (block, channel), 0.0)
     open_blocks = np.int64(-1)
     for batch in batches_of(lists, tile):
         for block in range(at.BLOCKS + 1):
             tape.runs[batch, block] = 0
         if open_blocks:
             open_blocks = _blend_batch(
-                view, lists, tape, image, tile, batch, open_blocks, desk, thread
+                view, lists, tape, image, tile, batch, open_blocks, scratch, thread
             )
 
 
@@ -144,10 +147,10 @@ def _draw_tiles(
     image: Array,
     needed: Array,
     jobs: Array,
-    desks: Desk,
+    scratches: Scratch,
     thread: int,
 ) -> None:
-    desk = desk_of(desks, thread)
+    scratch = scratch_of(scratches, thread)
     while True:
         tile = next_job(jobs, thread, view.reach.size)
         if tile >= view.reach.size:
@@ -155,18 +158,24 @@ def _draw_tiles(
         x, y = corner_of(view, tile)
         if view.reach[y // at.TILE, x // at.TILE] > 0:
             start, stop = lists.first_entry[tile], lists.first_entry[tile + 1]
-            sort_tile(lists.entries[start:stop], lists.spare[start:stop], desk.counts)
-            _blend_tile(view, lists, tape, image, tile, desk, thread)
-            needed[y // at.TILE, x // at.TILE] = _write_tile(desk.pixels, image, x, y)
+            sort_tile(lists.entries[start:stop], lists.spare[start:stop], scratch.counts)
+            _blend_tile(view, lists, tape, image, tile, scratch, thread)
+            needed[y // at.TILE, x // at.TILE] = _write_tile(scratch.pixels, image, x, y)
 
 
 @shared_parallel_kernel
 def draw(
-    view: View, lists: Lists, tape: Tape, image: Array, needed: Array, jobs: Array, desks: Desk
+    view: View,
+    lists: Lists,
+    tape: Tape,
+    image: Array,
+    needed: Array,
+    jobs: Array,
+    scratches: Scratch,
 ) -> None:
     """Blend every tile of positive reach into the (PLANES, H, W) `image`.
 
     `needed` gets the reach that would have sufficed for each. The tape's ledger starts as zeros.
     """
-    for thread in prange(len(desks.pixels)):
-        _draw_tiles(view, lists, tape, image, needed, jobs, desks, thread)
+    for thread in prange(len(scratches.pixels)):
+        _draw_tiles(view, lists, tape, image, needed, jobs, scratches, thread)

@@ -94,7 +94,7 @@ class Tape(NamedTuple):
 CLAIMED, ASKED, MISSED = range(3)
 
 
-class Desk(NamedTuple):
+class Scratch(NamedTuple):
     """One thread's work space. Kernels are given all of them, stacked along a first axis.
 
     Arrays may be longer than is used.

@@ -24,7 +24,7 @@ from trace_mapping.raster.algebra import (
     subtract,
 )
 from trace_mapping.raster.blending import BLOCK_STRIDE, ROW_X, row_in_blocks
-from trace_mapping.raster.layout import Desk, Target, View
+from trace_mapping.raster.layout import Scratch, Target, View
 from trace_mapping.raster.simd import LANES, full, maximum, total, where
 
 # Columns of a tile's scores. PRODUCT (render times image) and POWER (render squared), three each,
@@ -205,7 +205,7 @@ def score_tile(
     image: Array,
     target: Target,
     corner: tuple[int, int],
-    desk: Desk,
+    scratch: Scratch,
     scores: Array,
 ) -> None:
     """Write a tile's (SCORES,) `scores`, and prepare its blocks for the backward pass.
@@ -213,7 +213,7 @@ def score_tile(
     Each block gets the gradients of its colour, depth, normal and opacity sums, and in REST the
     gradient dotted with all that the pixel blends.
     """
-    pixels, halo, lanes = desk.pixels, desk.halo, desk.square
+    pixels, halo, lanes = scratch.pixels, scratch.halo, scratch.square
     for column in range(SCORES):
         store(lanes, column, 0.0)
     if target.consistency_weight > 0:

@@ -25,7 +25,7 @@ from trace_mapping.raster import (
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import aligned_empty, aligned_zeros
 from trace_mapping.raster.jobs import new_counters
-from trace_mapping.raster.layout import Desk, Lists, Rules, Tape, Target, View
+from trace_mapping.raster.layout import Lists, Rules, Scratch, Tape, Target, View
 from trace_mapping.raster.simd import LANES
 from trace_mapping.settings import SurfelSettings
 from trace_mapping.store import SurfelStore
@@ -68,7 +68,7 @@ class CpuRasteriser:
         self._pool: dict[str, Array] = {}
         self._image = np.zeros((0, 0, 0), np.float32)
         self._tape_room = 0
-        self._all_desks = _new_desks(numba.get_num_threads())
+        self._all_scratches = _new_scratches(numba.get_num_threads())
         self._drawn: tuple[View, Lists, Tape]
 
     def render(self, camera: Camera, pose: Array) -> Rendering:
@@ -111,10 +111,12 @@ class CpuRasteriser:
             keyframe.color, keyframe.depth, keyframe.depth_unit, keyframe.gain, *numbers
         )
         scores = np.zeros((view.reach.size, losses.SCORES), np.float32)
-        desks = self._desks
-        backward.backward(view, lists, tape, self._image, target, scores, new_counters(), desks)
+        scratches = self._scratches
+        backward.backward(view, lists, tape, self._image, target, scores, new_counters(), scratches)
         surfels = store.params, store.moments, store.bounds
-        update.update(view, lists, *surfels, gradients, self._rules, new_counters(), desks.square)
+        update.update(
+            view, lists, *surfels, gradients, self._rules, new_counters(), scratches.square
+        )
         return scores.sum(0) / (view.width * view.height)
 
     def look(self, keyframe: Keyframe, front_only: bool = False) -> Rendering:
@@ -140,7 +142,7 @@ class CpuRasteriser:
         view, lists, tape = self._drawn
         errors = np.empty_like(self._image[0])
         statistics.color_errors(self._image, keyframe.color, keyframe.depth, keyframe.gain, errors)
-        merged = statistics.weigh(view, lists, tape, errors, new_counters(), self._desks)
+        merged = statistics.weigh(view, lists, tape, errors, new_counters(), self._scratches)
         seen = np.flatnonzero(merged[statistics.PEAK] > 0)
         peak, weight, error, u, v, depth = merged.take(seen, axis=1)
         return Sighting(
@@ -152,7 +154,9 @@ class CpuRasteriser:
         view, image = self._view(camera, pose), _new_image(camera)
         self._draw(view, *self._in_frustum(view), image)
         _, lists, tape = self._drawn
-        statistics.fisher_moments(view, lists, tape, image[:3].sum(0), new_counters(), self._desks)
+        statistics.fisher_moments(
+            view, lists, tape, image[:3].sum(0), new_counters(), self._scratches
+        )
         information = statistics.fisher_diagonal(view, lists, self._store.params)
         seen = np.flatnonzero(information.any(0))
         return _surfel_index(lists, seen), information[:, seen].T
@@ -188,7 +192,7 @@ class CpuRasteriser:
         lists, needed = self._listed(view, chunks, boxes), np.zeros_like(view.reach)
         while True:
             tape = self._blank_tape(lists, self._tape_room if taped else 0)
-            forward.draw(view, lists, tape, image, needed, new_counters(), self._desks)
+            forward.draw(view, lists, tape, image, needed, new_counters(), self._scratches)
             if not taped or not tape.ledger[:, at.MISSED].any():
                 self._drawn = view, lists, tape
                 return needed
@@ -243,19 +247,19 @@ class CpuRasteriser:
         return self._pool[name][:length]
 
     @property
-    def _desks(self) -> Desk:
-        if len(self._all_desks.pixels) != numba.get_num_threads():
-            self._all_desks = _new_desks(numba.get_num_threads())
-        return self._all_desks
+    def _scratches(self) -> Scratch:
+        if len(self._all_scratches.pixels) != numba.get_num_threads():
+            self._all_scratches = _new_scratches(numba.get_num_threads())
+        return self._all_scratches
 
 
-def _new_desks(threads: int) -> Desk:
+def _new_scratches(threads: int) -> Scratch:
     def each(rows: int, *tail: int, dtype: Any = np.float32) -> Array:
         """With a page to spare, or one core's prefetcher would take lines from the next."""
         spare = -(-_PAGE // (math.prod(tail) * np.dtype(dtype).itemsize))
         return aligned_zeros((threads, rows + spare, *tail), dtype)
 
-    return Desk(
+    return Scratch(
         pixels=each(at.BLOCKS, at.ROWS, LANES),
         splats=each(at.BATCH, LANES),
         sums=each(at.BATCH, LANES),

@@ -12,11 +12,11 @@ from trace_mapping.raster.backward import load_remainder, log_alpha_gradient, st
 from trace_mapping.raster.batches import (
     batches_of,
     close_batch,
-    desk_of,
     entries_of,
     open_batch,
     prefetch_tape,
     run_of,
+    scratch_of,
 )
 from trace_mapping.raster.blending import (
     BLOCK_STRIDE,
@@ -28,7 +28,7 @@ from trace_mapping.raster.blending import (
     vector_of,
 )
 from trace_mapping.raster.jobs import next_job
-from trace_mapping.raster.layout import Desk, Lists, Tape, View
+from trace_mapping.raster.layout import Lists, Scratch, Tape, View
 from trace_mapping.raster.projection import footprint, surfel_gradient
 from trace_mapping.raster.simd import (
     LANES,
@@ -69,15 +69,15 @@ def color_errors(image: Array, color: Array, depth: Array, gain: Array, errors: 
 
 
 @lean_inlined
-def _weigh_batch(lists: Lists, tape: Tape, tile: int, batch: int, desk: Desk) -> None:
-    """Lanes are kept apart until the end, in three of the desk's arrays with a row to a splat."""
-    peaks, weights, errors = desk.splats, desk.sums, desk.shares
+def _weigh_batch(lists: Lists, tape: Tape, tile: int, batch: int, scratch: Scratch) -> None:
+    """Lanes are kept apart until the end, in three of the scratch arrays with a row to a splat."""
+    peaks, weights, errors = scratch.splats, scratch.sums, scratch.shares
     count = entries_of(lists, tile, batch)[1]
     for i in range(count):
         for rows in peaks, weights, errors:
             store(rows, i, 0.0)
     for block in range(at.BLOCKS):
-        error = load(desk.pixels, (block, at.REST))
+        error = load(scratch.pixels, (block, at.REST))
         for pair in run_of(tape, batch, block):
             prefetch_tape(tape, pair)
             i, counted = tape.members[pair], where(error >= 0.0, load(tape.weights, pair), 0.0)
@@ -86,15 +86,15 @@ def _weigh_batch(lists: Lists, tape: Tape, tile: int, batch: int, desk: Desk) ->
             store(errors, i, load(errors, i) + counted * error)
     for i in range(count):
         sums = greatest(load(peaks, i)), total(load(weights, i)), total(load(errors, i))
-        desk.sums[i, PEAK], desk.sums[i, WEIGHT], desk.sums[i, ERROR] = sums
+        scratch.sums[i, PEAK], scratch.sums[i, WEIGHT], scratch.sums[i, ERROR] = sums
 
 
 @lean_inlined
-def _moments_of_block(tape: Tape, batch: int, block: int, desk: Desk) -> None:
-    state = load_remainder(desk.pixels, block)
+def _moments_of_block(tape: Tape, batch: int, block: int, scratch: Scratch) -> None:
+    state = load_remainder(scratch.pixels, block)
     for pair in run_of(tape, batch, block):
         i = tape.members[pair]
-        splat = desk.splats[i]
+        splat = scratch.splats[i]
         red, green, blue = vector_of(splat, at.RGB)
         q, state = log_alpha_gradient(load(tape.weights, pair), red + green + blue, state)
         dx, dy = offsets(splat, pixels_of(block))
@@ -102,44 +102,50 @@ def _moments_of_block(tape: Tape, batch: int, block: int, desk: Desk) -> None:
         low = scaled((full(1), dx, dy), q2) + scaled((xx, xy, yy), q2)
         middle = scaled((xx * dx, xx * dy, dx * yy), q2) + scaled((yy * dy, xx * xx, xx * xy), q2)
         high = scaled((xx * yy, xy * yy, yy * yy), q2)
-        store(desk.sums, i, load(desk.sums, i) + totals(low + middle + high + (full(0),)))
-    store_remainder(desk.pixels, block, state)
+        store(scratch.sums, i, load(scratch.sums, i) + totals(low + middle + high + (full(0),)))
+    store_remainder(scratch.pixels, block, state)
 
 
 @lean
-def _tally_tiles(
+def _accumulate_tiles(
     view: View,
     lists: Lists,
     tape: Tape,
     plane: Array,
     moments: bool,
     jobs: Array,
-    desks: Desk,
+    scratches: Scratch,
     thread: int,
 ) -> None:
     """Fill `lists.sums` with each entry's weights, or with its `moments`."""
-    desk = desk_of(desks, thread)
+    scratch = scratch_of(scratches, thread)
     while True:
         tile = next_job(jobs, thread, view.reach.size)
         if tile >= view.reach.size:
             return
-        _start_tile(view, plane, tile, desk.pixels)
+        _start_tile(view, plane, tile, scratch.pixels)
         for batch in batches_of(lists, tile):
             if moments:
-                open_batch(view, lists, tape, tile, batch, desk)
+                open_batch(view, lists, tape, tile, batch, scratch)
                 for block in range(at.BLOCKS):
-                    _moments_of_block(tape, batch, block, desk)
+                    _moments_of_block(tape, batch, block, scratch)
             else:
-                _weigh_batch(lists, tape, tile, batch, desk)
-            close_batch(lists, tile, batch, desk)
+                _weigh_batch(lists, tape, tile, batch, scratch)
+            close_batch(lists, tile, batch, scratch)
 
 
 @shared_parallel_kernel
-def _tally(
-    view: View, lists: Lists, tape: Tape, plane: Array, moments: bool, jobs: Array, desks: Desk
+def _accumulate(
+    view: View,
+    lists: Lists,
+    tape: Tape,
+    plane: Array,
+    moments: bool,
+    jobs: Array,
+    scratches: Scratch,
 ) -> None:
-    for thread in prange(len(desks.pixels)):
-        _tally_tiles(view, lists, tape, plane, moments, jobs, desks, thread)
+    for thread in prange(len(scratches.pixels)):
+        _accumulate_tiles(view, lists, tape, plane, moments, jobs, scratches, thread)
 
 
 @lean
@@ -161,25 +167,27 @@ def _merge(lists: Lists, merged: Array) -> None:
         _merge_group(lists, np.int64(g), merged)
 
 
-def weigh(view: View, lists: Lists, tape: Tape, errors: Array, jobs: Array, desks: Desk) -> Array:
+def weigh(
+    view: View, lists: Lists, tape: Tape, errors: Array, jobs: Array, scratches: Scratch
+) -> Array:
     """(CENTRE + 3, splats) each splat's part in the view, by the rows above.
 
     `errors` is a padded plane; its negative pixels do not count.
     """
-    _tally(view, lists, tape, errors, False, jobs, desks)
+    _accumulate(view, lists, tape, errors, False, jobs, scratches)
     merged = np.empty((CENTRE + 3, len(lists.splats)), np.float32)
     _merge(lists, merged)
     return merged
 
 
 def fisher_moments(
-    view: View, lists: Lists, tape: Tape, brightness: Array, jobs: Array, desks: Desk
+    view: View, lists: Lists, tape: Tape, brightness: Array, jobs: Array, scratches: Scratch
 ) -> None:
     """Sum q² dx^i dy^j up to degree four, by degree and then by j, for each entry.
 
     q is the derivative of a pixel's R + G + B, the padded plane `brightness`, by log alpha.
     """
-    _tally(view, lists, tape, brightness, True, jobs, desks)
+    _accumulate(view, lists, tape, brightness, True, jobs, scratches)
 
 
 # Log alpha's derivative by a parameter is a sum of the monomials 1, dx, dy, dx², dx dy, dy².

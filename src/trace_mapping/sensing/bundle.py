@@ -87,7 +87,7 @@ def match_corners(corners: list[Corners], cameras: Array) -> Matches:
     return Matches(np.concatenate(views, axis=1), np.concatenate(points, axis=1))
 
 
-def misfit(matches: Matches, cameras: Array) -> float:
+def reprojection_error(matches: Matches, cameras: Array) -> float:
     """The median error of the matches at (N, 4, 4) poses, as a share of depth; 0 if too few."""
     if matches.views.shape[1] < 10 * _MATCHES:
         return 0.0

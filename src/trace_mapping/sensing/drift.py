@@ -50,7 +50,7 @@ class Drift:
             self._sums = self._sums * math.exp(-length / _MEMORY) + evidence
         self._position = corrected[:3, 3]
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         return {} if self._position is None else {"sums": self._sums, "position": self._position}
 
     def restore(self, state: State) -> None:

@@ -30,8 +30,8 @@ class Frontend:
             frame = replace(frame, pose=self._tracker.track(frame))
         return frame
 
-    def state(self) -> State:
-        return self._tracker.state()
+    def state_dict(self) -> State:
+        return self._tracker.state_dict()
 
     def restore(self, state: State) -> None:
         self._tracker.restore(state)

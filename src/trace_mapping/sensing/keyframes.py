@@ -66,7 +66,7 @@ class KeyframeChooser:
         self._sharpness = np.append(self._sharpness, best.sharpness)
         return best.frame
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         """The keyframes so far, without one that `flush` would return."""
         return {"poses": self._poses, "sharpness": self._sharpness}
 

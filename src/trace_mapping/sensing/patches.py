@@ -55,9 +55,11 @@ def fit_patches(depth: Array, camera: Camera) -> Patches:
     ).astype(bool)
     if not whole.any():
         return Patches(np.empty((0, 3)), np.empty((0, 3)))
-    misfit = (square - mean**2 - offsets.var() * (across**2 + down**2))[whole] / mean[whole] ** 2
+    reprojection_error = (square - mean**2 - offsets.var() * (across**2 + down**2))[whole] / mean[
+        whole
+    ] ** 2
     # Flat means within the sensor's noise, which the median shows, or within 0.3% of the depth.
-    whole[whole] = misfit <= max(2.5 * np.median(misfit), 0.003**2)
+    whole[whole] = reprojection_error <= max(2.5 * np.median(reprojection_error), 0.003**2)
 
     rays, a, b = small.rays()[whole], across[whole] * small.fx, down[whole] * small.fy
     normals = -np.column_stack([a, b, mean[whole] - a * rays[:, 0] - b * rays[:, 1]])
@@ -92,7 +94,7 @@ class PatchModel:
         rows[rows == 0] = self._find(keys)
         np.add.at(self._sums, rows, np.column_stack([*patches, np.ones(len(rows))]))
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         return {"keys": self._keys, "rows": self._rows, "sums": self._sums[: len(self._keys) + 1]}
 
     def restore(self, state: State) -> None:

@@ -49,9 +49,9 @@ class Tracker:
             self._drift.learn(stated, pose)
         return pose
 
-    def state(self) -> State:
-        drift = nest("drift", self._drift.state()) if self._drift else {}
-        return {"correction": self.correction, **nest("model", self._model.state()), **drift}
+    def state_dict(self) -> State:
+        drift = nest("drift", self._drift.state_dict()) if self._drift else {}
+        return {"correction": self.correction, **nest("model", self._model.state_dict()), **drift}
 
     def restore(self, state: State) -> None:
         self.correction = state["correction"]

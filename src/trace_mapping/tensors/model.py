@@ -90,7 +90,7 @@ class Image(NamedTuple):
 Rasterise: TypeAlias = Callable[[Splats, Camera, Tensor, SurfelSettings], Image]
 
 
-class Lens(NamedTuple):
+class TensorCamera(NamedTuple):
     """A camera as tensors. Pairs are across, then down."""
 
     focal: Tensor
@@ -101,12 +101,12 @@ class Lens(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def lens_of(camera: Camera, device: torch.device, dtype: torch.dtype) -> Lens:
+def lens_of(camera: Camera, device: torch.device, dtype: torch.dtype) -> TensorCamera:
     """Cached, so that a training step copies none of it to the device."""
     c = camera
     pixels = np.stack(np.meshgrid(range(c.width), range(c.height)), -1)
     parts = (c.fx, c.fy), (c.cx, c.cy), (c.width, c.height), pixels, c.rays()
-    return Lens(*(torch.tensor(part, dtype=dtype, device=device) for part in parts))
+    return TensorCamera(*(torch.tensor(part, dtype=dtype, device=device) for part in parts))
 
 
 def _matrices(rotations: Tensor) -> Tensor:

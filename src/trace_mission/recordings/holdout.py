@@ -10,7 +10,7 @@ import numpy as np
 from trace_core.camera import Frame
 from trace_eval.scores.images import compare, psnr, score_views
 from trace_io.recordings.reader import Recording
-from trace_mission.recordings.tracking_pass import Course
+from trace_mission.recordings.tracking_pass import EstimatedTrajectory
 from trace_mission.rendering import load_map
 from trace_mission.run_folder import Metrics, RunFolder
 
@@ -40,7 +40,11 @@ class ChosenFrames(Sequence[Frame]):
 
 
 def score_holdout(
-    folder: RunFolder, recording: Recording, course: Course, indices: list[int], lpips: bool
+    folder: RunFolder,
+    recording: Recording,
+    estimate: EstimatedTrajectory,
+    indices: list[int],
+    lpips: bool,
 ) -> Metrics:
     """The scores of the folder's splat file over all pixels. Saves what the report shows.
 
@@ -49,17 +53,19 @@ def score_holdout(
     """
 
     def as_given(index: int, frame: Frame) -> Frame:
-        return replace(frame, pose=course.poses[index]) if course.verdict == "corrected" else frame
+        return (
+            replace(frame, pose=estimate.poses[index]) if estimate.verdict == "corrected" else frame
+        )
 
     render = load_map(folder.splats).render
     scores = score_views(ChosenFrames(recording, indices, as_given), render, lpips)
-    placed = ChosenFrames(recording, indices, course.place)
+    placed = ChosenFrames(recording, indices, estimate.place)
     calibrated = np.mean([psnr(*compare(frame, render)[:2]) for frame in placed])
     examples = sorted(scores.examples, key=lambda example: example.psnr)
     if len({example.truth.shape for example in examples}) > 1:
         examples = examples[1:2]
     folder.save_evaluation(
-        poses=np.array([course.poses[index] for index in indices]),
+        poses=np.array([estimate.poses[index] for index in indices]),
         psnr=scores.psnr,
         truth=np.array([example.truth for example in examples]),
         render=np.array([example.render for example in examples]),

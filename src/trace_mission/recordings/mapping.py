@@ -67,10 +67,10 @@ def map_recording(
         return _describe(replay, recording, reason, camera) | {"source": str(source)}
 
     def score() -> Metrics:
-        course, every = replay.course, settings.recording.holdout
-        held_out = [index for index in course.poses if is_held_out(index, every)]
+        estimate, every = replay.estimate, settings.recording.holdout
+        held_out = [index for index in estimate.poses if is_held_out(index, every)]
         lpips = settings.evaluation.lpips
-        return score_holdout(folder, recording, course, held_out, lpips) if held_out else {}
+        return score_holdout(folder, recording, estimate, held_out, lpips) if held_out else {}
 
     with folder.claim(settings, resume):
         metrics = carry_out(
@@ -91,11 +91,11 @@ def map_recording(
     if replay.coarsening > 1:
         _log.warning(
             "The views disagree by %.0f pixels, so the map is soft.%s",
-            replay.misfit,
+            replay.reprojection_error,
             "" if settings.recording.refine == "poses" else f" {_SHARPER}",
         )
     if losses := recording.describe_losses():
-        _log.warning("Used %d frames. Left out: %s.", len(replay.scout.indices), losses)
+        _log.warning("Used %d frames. Left out: %s.", len(replay.tracking.indices), losses)
     return metrics
 
 
@@ -150,31 +150,31 @@ def _run(
     for step in replay.run():
         progress(*step)
         if interval and 2 * clock.now - stepped - saved > interval:
-            folder.checkpoint.save(replay.state() | {"source": identity})
+            folder.checkpoint.save(replay.state_dict() | {"source": identity})
             saved = clock.now
         stepped = clock.now
     if interval:
-        folder.checkpoint.save(replay.state() | {"source": identity})
+        folder.checkpoint.save(replay.state_dict() | {"source": identity})
     if replay.interrupt.is_set():
         return rules.INTERRUPTED
     return FINISHED if replay.finished else rules.BUDGET
 
 
 def _describe(replay: Replay, recording: Recording, reason: str, depth_camera: Camera) -> Metrics:
-    course = replay.course
-    camera = course.registration.camera(depth_camera)
+    estimate = replay.estimate
+    camera = estimate.registration.camera(depth_camera)
     return summary(replay.record, replay.clock, reason, replay.surfels.backend) | {
         "layout": recording.layout,
-        "frames": len(replay.scout.indices),
+        "frames": len(replay.tracking.indices),
         "keyframes": replay.keyframes,
         "skipped": recording.losses(),
-        "poses": course.verdict,
-        "misfit_px": replay.misfit or None,
+        "poses": estimate.verdict,
+        "misfit_px": replay.reprojection_error or None,
         "coarsening": replay.coarsening,
         "color_camera": {
             "size": [camera.width, camera.height],
             "intrinsics": [camera.fx, camera.fy, camera.cx, camera.cy],
-            "mounting": poses.to_tum(course.registration.mounting() @ course.mounting).tolist(),
+            "mounting": poses.to_tum(estimate.registration.mounting() @ estimate.mounting).tolist(),
         },
     }
 

@@ -18,7 +18,7 @@ from trace_mapping.sensing.registration import Registration
 from trace_mapping.surfel_map import SurfelMap
 from trace_mission.clock import Clock, working_time
 from trace_mission.record import Growth, Record
-from trace_mission.recordings.tracking_pass import Course, Scout
+from trace_mission.recordings.tracking_pass import EstimatedTrajectory, TrackingPass
 from trace_mission.settings import Settings
 
 #: The work in one step, after which a checkpoint can be written.
@@ -43,8 +43,8 @@ class Replay:
     ) -> None:
         self.clock, self.record = Clock(settings), Record()
         self.surfels = SurfelMap(settings.surfels, settings.mission.seed)
-        self.scout = Scout(settings, registration)
-        self.course = Course({}, [], "given", registration, np.eye(4))
+        self.tracking = TrackingPass(settings, registration)
+        self.estimate = EstimatedTrajectory({}, [], "given", registration, np.eye(4))
         self.coarsening = 1  #: how many times coarser than the settings say the map is
         self.interrupt = threading.Event()
         self._recording, self._settings = recording, settings
@@ -59,12 +59,12 @@ class Replay:
             if self.interrupt.is_set():
                 return
             with self.clock.sensing():
-                self.course = self.scout.course()
-            for time, pose in zip(self.scout.times, self.course.poses.values(), strict=True):
+                self.estimate = self.tracking.estimate()
+            for time, pose in zip(self.tracking.times, self.estimate.poses.values(), strict=True):
                 self.record.visit(time, pose)
             self._tracked_at = self.clock.now
         else:
-            self.course = self.scout.course()
+            self.estimate = self.tracking.estimate()
         self._coarsen()
         yield from self._seed()
         yield from self._train()
@@ -77,23 +77,23 @@ class Replay:
     @property
     def finished(self) -> bool:
         """Whether every keyframe is in the map and has had its training."""
-        all_in = self.keyframes == len(self.course.keyframes)
+        all_in = self.keyframes == len(self.estimate.keyframes)
         return all_in and self.surfels.training_views > self._wanted(self.keyframes) - 1
 
     @property
-    def misfit(self) -> float:
+    def reprojection_error(self) -> float:
         """Pixels by which the keyframes' matched corners miss each other; 0 if there are few."""
-        return self.course.misfit * self._focal
+        return self.estimate.reprojection_error * self._focal
 
     @property
     def seconds_left(self) -> float:
         budget = self._settings.mission.budget or math.inf
         return budget + max(0, self._tracked_at - _TRACKING_SHARE * budget) - self.clock.now
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         state = {"progress": np.array([self._tracked_at, self._passed])}
         for key, part in self._parts().items():
-            state |= nest(key, part.state())
+            state |= nest(key, part.state_dict())
         return state
 
     def restore(self, state: State) -> None:
@@ -104,20 +104,22 @@ class Replay:
     def _parts(self) -> dict[str, Any]:
         """By their keys in a checkpoint. Clock, record and surfels lie where a mission has them."""
         shared = {"clock": self.clock, "record": self.record, "stages.surfels": self.surfels}
-        return shared | {"scout": self.scout}
+        return shared | {"scout": self.tracking}
 
     def _track(self) -> Iterator[tuple[float, str]]:
-        scout, done = self.scout, max(self.scout.indices, default=-1)
+        tracking, done = self.tracking, max(self.tracking.indices, default=-1)
         frames = self._recording.frames(lambda index: index > done)
         while True:
             with self.clock.sensing():
                 index, frame = next(frames, (0, None))
                 if frame:
-                    scout.follow(index, frame, is_held_out(index, self._settings.recording.holdout))
+                    tracking.follow(
+                        index, frame, is_held_out(index, self._settings.recording.holdout)
+                    )
             ended = frame is None or self.interrupt.is_set()
-            if ended or len(scout.indices) % _FRAMES_PER_STEP == 0:
-                scout.pause()
-                yield 0.0, f"tracked {len(scout.indices)} frames"
+            if ended or len(tracking.indices) % _FRAMES_PER_STEP == 0:
+                tracking.pause()
+                yield 0.0, f"tracked {len(tracking.indices)} frames"
             if ended:
                 return
 
@@ -125,14 +127,14 @@ class Replay:
         """Give the map the grain that suits the course."""
         settings = self._settings
         most = settings.recording.max_coarsening if settings.surfels.method == "adaptive" else 1
-        self.coarsening = coarsening(self.course.misfit, self._focal, most)
+        self.coarsening = coarsening(self.estimate.reprojection_error, self._focal, most)
         if self.coarsening > 1:
-            state = self.surfels.state()
+            state = self.surfels.state_dict()
             self.surfels = SurfelMap(coarsened(settings.surfels, self.coarsening))
             self.surfels.restore(state)
 
     def _seed(self) -> Iterator[tuple[float, str]]:
-        waiting = self.course.keyframes
+        waiting = self.estimate.keyframes
         picked: set[int] = set()
         frames = self._recording.frames(picked.__contains__)
         while self._passed < len(waiting) and not self._must_stop():
@@ -156,7 +158,7 @@ class Replay:
     def _prepare(self, index: int, frame: Frame) -> Frame:
         if self._settings.tracking.clean_depth:
             frame = replace(frame, depth=drop_flying_pixels(frame.depth, frame.camera))
-        return self.course.place(index, frame)
+        return self.estimate.place(index, frame)
 
     def _train(self) -> Iterator[tuple[float, str]]:
         surfels, wanted = self.surfels, self._wanted(self.keyframes)
@@ -185,7 +187,7 @@ class Replay:
     def _share(self) -> float:
         """How much of the training or of the budget is used up, whichever is more."""
         views, budget = self.surfels.training_views, self._settings.mission.budget
-        wanted = self._wanted(len(self.course.keyframes))
+        wanted = self._wanted(len(self.estimate.keyframes))
         return max(views / max(wanted, views, 1), 1 - self.seconds_left / budget if budget else 0)
 
     def _must_stop(self) -> bool:

@@ -25,7 +25,7 @@ _SHAKY = 0.018
 _CORNER_KEYS = "points", "descriptors"  #: in a checkpoint
 
 
-class Course(NamedTuple):
+class EstimatedTrajectory(NamedTuple):
     """Where a recording's frames were taken, and by what camera."""
 
     poses: dict[int, Array]  #: each usable frame's (4, 4) pose, by its index
@@ -34,7 +34,9 @@ class Course(NamedTuple):
     verdict: Literal["given", "adjusted", "corrected"]
     registration: Registration
     mounting: Array  #: (4, 4) the true colour camera in the frame that poses and registration give
-    misfit: float = 0.0  #: median miss of matched corners, in focal lengths; 0 if too few
+    reprojection_error: float = (
+        0.0  #: median miss of matched corners, in focal lengths; 0 if too few
+    )
 
     def place(self, index: int, frame: Frame) -> Frame:
         """A frame of the recording as the colour camera's, at its pose in the map."""
@@ -42,7 +44,7 @@ class Course(NamedTuple):
         return replace(frame, pose=frame.pose @ self.mounting)
 
 
-class Scout:
+class TrackingPass:
     """Follows a recording frame by frame. It keeps poses, and little of each keyframe."""
 
     def __init__(self, settings: Settings, registration: Registration) -> None:
@@ -70,10 +72,10 @@ class Scout:
         self.corrections.append(self._frontend.correction)
 
     def pause(self) -> None:
-        """Settle the keyframe that is pending, as `state` and `course` need."""
+        """Settle the keyframe that is pending, as `state` and `estimate` need."""
         self._keep(self._chooser.flush())
 
-    def course(self) -> Course:
+    def estimate(self) -> EstimatedTrajectory:
         """Decide on poses and camera, with all the frames so far in view."""
         keys, refine = self.keyframes, self._settings.recording.refine
         path = np.array(self.given)
@@ -90,22 +92,26 @@ class Scout:
         sample = np.array(keys, int)[some]
         matches = bundle.match_corners([self._corners[k] for k in some], path[sample] @ offset)
         if keys and refine != "nothing":
-            askew, misfit = _calibrate(matches, path[sample] @ offset)
+            askew, reprojection_error = _calibrate(matches, path[sample] @ offset)
             mounting = mounting if refine in ("drift", "color") else askew
-            poor = verdict == "corrected" or misfit > _SHAKY
+            poor = verdict == "corrected" or reprojection_error > _SHAKY
             if refine == "poses" or (poor and self._settings.tracking.correct_poses):
                 path = self._adjust(path @ offset @ mounting) @ poses.invert(offset @ mounting)
                 verdict = "adjusted" if verdict == "given" else verdict
         placed = dict(zip(self.indices, path, strict=True))
-        misfit = bundle.misfit(matches, path[sample] @ offset @ mounting)
+        reprojection_error = bundle.reprojection_error(matches, path[sample] @ offset @ mounting)
         keyframes = [self.indices[k] for k in keys]
-        return Course(placed, keyframes, verdict, self._registration, mounting, misfit)
+        return EstimatedTrajectory(
+            placed, keyframes, verdict, self._registration, mounting, reprojection_error
+        )
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         state = {key: np.array(values) for key, values in self._lists().items()}
         for number, corners in enumerate(self._corners):
             state |= nest(f"corners.{number}", dict(zip(_CORNER_KEYS, corners, strict=True)))
-        state |= nest("frontend", self._frontend.state()) | nest("chooser", self._chooser.state())
+        state |= nest("frontend", self._frontend.state_dict()) | nest(
+            "chooser", self._chooser.state_dict()
+        )
         return state | {"registration": np.array(self._registration)}
 
     def restore(self, state: State) -> None:
@@ -145,7 +151,7 @@ class Scout:
         """All (N, 4, 4) poses with the keyframes' adjusted, and the others interpolated."""
         keys = self.keyframes
         matches = bundle.match_corners(self._corners, cameras[keys])
-        if not bundle.misfit(matches, cameras[keys]):
+        if not bundle.reprojection_error(matches, cameras[keys]):
             return cameras
         twists = bundle.adjust(matches, cameras[keys])
         spread = [np.interp(np.arange(len(cameras)), keys, column) for column in twists.T]
@@ -154,9 +160,9 @@ class Scout:
 
 def _calibrate(matches: bundle.Matches, cameras: Array) -> tuple[Array, float]:
     """The (4, 4) mounting error of keyframes at (K, 4, 4) poses, and the misfit left."""
-    if before := bundle.misfit(matches, cameras):
+    if before := bundle.reprojection_error(matches, cameras):
         mounting = bundle.motions(bundle.adjust(matches, cameras, together=True))[0]
-        after = bundle.misfit(matches, cameras @ mounting)
+        after = bundle.reprojection_error(matches, cameras @ mounting)
         if after < _CONVINCING * before:
             return mounting, after
     return np.eye(4), before

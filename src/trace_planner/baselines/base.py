@@ -14,7 +14,7 @@ from trace_planner.baselines.settings import BaselineSettings
 from trace_planner.baselines.viewpoints.base import Search, Viewpoints
 from trace_planner.baselines.viewpoints.flying import OnRoadmap, ThroughVoxels
 from trace_planner.baselines.viewpoints.reaching import Reaching
-from trace_planner.baselines.viewpoints.walking import Walking
+from trace_planner.baselines.viewpoints.walking import OnFoot
 from trace_planner.motion import motion_of
 from trace_robots.platforms.fr3.model import Fr3
 from trace_robots.platforms.go2.model import Go2
@@ -67,14 +67,14 @@ class GoalPlanner(ABC):
             return ThroughVoxels(robot, state, snapshot)
         search = Search(self._roadmap, snapshot.space, state, rng)
         if isinstance(robot, Go2):
-            return Walking(robot, state, search, self._camera)
+            return OnFoot(robot, state, search, self._camera)
         return OnRoadmap(robot, state, search)
 
     def blocked(self, state: Array) -> None:
         self._roadmap.avoid(state)
 
-    def state(self) -> State:
-        return {"plans": np.array(self._plans), **nest("roadmap", self._roadmap.state())}
+    def state_dict(self) -> State:
+        return {"plans": np.array(self._plans), **nest("roadmap", self._roadmap.state_dict())}
 
     def restore(self, state: State) -> None:
         self._plans = int(state["plans"])

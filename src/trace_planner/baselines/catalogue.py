@@ -9,7 +9,7 @@ from trace_core.snapshot import Planner
 from trace_planner.baselines.captures import at_goal, at_random, evenly
 from trace_planner.baselines.frontier import FrontierPlanner
 from trace_planner.baselines.naruto import NarutoPlanner
-from trace_planner.baselines.next_view import Method, NextBestView
+from trace_planner.baselines.next_view import NextBestView, ViewStrategy
 from trace_planner.baselines.regions import frontiers, frontiers_and_doubts
 from trace_planner.baselines.scores import confidence_utility, fisher_utility
 from trace_planner.baselines.settings import BaselineSettings
@@ -18,10 +18,10 @@ from trace_robots.platforms.free.model import FreeCamera
 from trace_robots.platforms.go2.model import Go2
 
 _NEXT_BEST_VIEW = {
-    "activegs": Method(frontiers_and_doubts, confidence_utility, at_goal),
-    "activegs-random": Method(frontiers_and_doubts, confidence_utility, at_random),
-    "activegs-uniform": Method(frontiers_and_doubts, confidence_utility, evenly),
-    "fisherrf": Method(frontiers, fisher_utility, at_goal, sighted=True),
+    "activegs": ViewStrategy(frontiers_and_doubts, confidence_utility, at_goal),
+    "activegs-random": ViewStrategy(frontiers_and_doubts, confidence_utility, at_random),
+    "activegs-uniform": ViewStrategy(frontiers_and_doubts, confidence_utility, evenly),
+    "fisherrf": ViewStrategy(frontiers, fisher_utility, at_goal, sighted=True),
 }
 
 #: These turn the camera freely while it travels, which no body allows.

@@ -46,8 +46,8 @@ class FrontierPlanner(GoalPlanner):
                     return captures.at_goal(situation, viewpoints.route(places[chosen], state))
         return None
 
-    def state(self) -> State:
-        return {**super().state(), "visited": self._visited}
+    def state_dict(self) -> State:
+        return {**super().state_dict(), "visited": self._visited}
 
     def restore(self, state: State) -> None:
         super().restore(state)

@@ -33,15 +33,15 @@ class NarutoPlanner(GoalPlanner):
                 break
         else:
             return None
-        worth = np.bincount(goals, uncertainty[flat[targets]])
-        goal = int(np.argmax(worth))
+        weight = np.bincount(goals, uncertainty[flat[targets]])
+        goal = int(np.argmax(weight))
         seen = targets[goals == goal]
         strongest = seen[np.argsort(-uncertainty[flat[seen]], kind="stable")[:_LOOKS]]
         route = viewpoints.route(goal, np.append(viewpoints.positions[goal], viewpoints.start[3:]))
         waypoints = _watch_and_look(route, snapshot.grid.centres(cells[strongest]))
         states = self._robot.trajectory(Plan(waypoints)).states
         views = _every_fifth_step(self._robot.camera_poses(states))
-        return Plan(states, views, {"uncertainty": -float(worth[goal])})
+        return Plan(states, views, {"uncertainty": -float(weight[goal])})
 
 
 def _draw_targets(uncertainty: Array, count: int, rng: np.random.Generator) -> Array:

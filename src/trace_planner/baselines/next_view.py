@@ -18,7 +18,7 @@ from trace_planner.baselines.scores import overlooked
 from trace_planner.baselines.settings import BaselineSettings
 
 
-class Method(NamedTuple):
+class ViewStrategy(NamedTuple):
     """The exchangeable parts: where candidates face, what they are worth, what is captured."""
 
     regions: Callable[[MapSnapshot, Array], Regions]
@@ -33,7 +33,12 @@ class NextBestView(GoalPlanner):
     """Draws candidate views, scores them, and goes to the best for the length of its path."""
 
     def __init__(
-        self, method: Method, settings: BaselineSettings, robot: Robot, camera: Camera, seed: int
+        self,
+        method: ViewStrategy,
+        settings: BaselineSettings,
+        robot: Robot,
+        camera: Camera,
+        seed: int,
     ) -> None:
         super().__init__(settings, robot, camera, seed)
         self._method = method
@@ -53,8 +58,8 @@ class NextBestView(GoalPlanner):
         plan = method.capture(situation, viewpoints.route(places[best], states[best]))
         return replace(plan, costs={"utility": -float(gains[best]), "path": float(travel[best])})
 
-    def state(self) -> State:
-        return {**super().state(), "given_up": self._given_up}
+    def state_dict(self) -> State:
+        return {**super().state_dict(), "given_up": self._given_up}
 
     def restore(self, state: State) -> None:
         super().restore(state)

@@ -75,7 +75,7 @@ class PaperPlanner:
     def blocked(self, state: Array) -> None:
         self._previous = torch.zeros(0)
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         return {"horizon": np.array(self._horizon), "previous": self._previous.numpy()}
 
     def restore(self, state: State) -> None:

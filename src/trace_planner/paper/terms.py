@@ -14,7 +14,7 @@ from trace_planner.fields import Field, tensor
 from trace_planner.optimiser import Rollout, Term
 
 
-class Footprint(NamedTuple):
+class AxisSamples(NamedTuple):
     points: Tensor  #: (B, K, D, 3) along each waypoint's optical axis
     log_weights: Tensor  #: (B, K, D) -kappa * d_unsafe at each
 
@@ -27,10 +27,10 @@ class Sensor:
         self._unsafe = unsafe
         self._attenuation = attenuation
 
-    def __call__(self, rollout: Rollout) -> Footprint:
+    def __call__(self, rollout: Rollout) -> AxisSamples:
         axes = rollout.rotation[:, :, None, :, 2]
         points = torch.addcmul(rollout.position[:, :, None], self._depths, axes)
-        return Footprint(points, -self._attenuation * self._unsafe(points))
+        return AxisSamples(points, -self._attenuation * self._unsafe(points))
 
 
 class Information(Term):
@@ -49,7 +49,7 @@ class Information(Term):
             phi = phi * (1 - taken).prod(1)
         return -2 * phi.mean(1)
 
-    def overlap(self, footprint: Footprint) -> Tensor:
+    def overlap(self, footprint: AxisSamples) -> Tensor:
         """(B, K, K) the largest weighted Gaussian between each two waypoints' points."""
         weights = footprint.log_weights.flatten(1)
         logs = squared_distances(footprint.points.flatten(1, 2)) * self._sharpness

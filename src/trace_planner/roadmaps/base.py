@@ -9,7 +9,7 @@ import numpy as np
 
 from trace_core import poses
 from trace_core.arrays import Array, State
-from trace_core.occupancy import DistanceField, Space
+from trace_core.occupancy import DistanceField, OccupancyGrid
 from trace_core.robot import Robot
 from trace_planner.graph import Routes
 
@@ -57,12 +57,12 @@ class Roadmap(ABC):
 
     @abstractmethod
     def _graph(
-        self, space: Space, field: DistanceField, state: Array, rng: np.random.Generator
+        self, space: OccupancyGrid, field: DistanceField, state: Array, rng: np.random.Generator
     ) -> Graph:
         """The graph as it is now. `field` covers the robot's surroundings."""
 
     def search(
-        self, space: Space, field: DistanceField, state: Array, rng: np.random.Generator
+        self, space: OccupancyGrid, field: DistanceField, state: Array, rng: np.random.Generator
     ) -> Reach:
         """The quickest way to every node from a (D,) state, around which `field` is valid."""
         states, neighbours, seconds = self._graph(space, field, state, rng)
@@ -97,7 +97,7 @@ class Roadmap(ABC):
         # A matrix product would wake the BLAS threads, which then spin beside the optimiser's.
         return np.sqrt(np.einsum("...i,i", self.offsets(states, origin) ** 2, self.pace**2))
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         return {"snags": self._snags}
 
     def restore(self, state: State) -> None:

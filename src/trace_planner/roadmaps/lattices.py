@@ -9,7 +9,7 @@ import numpy as np
 from trace_core import poses
 from trace_core.arrays import Array, State
 from trace_core.grid import Box, Grid
-from trace_core.occupancy import REACH, DistanceField, Space
+from trace_core.occupancy import REACH, DistanceField, OccupancyGrid
 from trace_core.robot import Robot
 from trace_planner.graph import NEIGHBOURS, grid_neighbours
 from trace_planner.roadmaps.base import Graph, Roadmap, margins
@@ -33,7 +33,7 @@ class _Lattice(Roadmap):
     def _measure(self, field: DistanceField, grid: Grid) -> Array:
         """(X, Y, Z) margins of the nodes of `grid`."""
 
-    def _updated(self, space: Space, field: DistanceField) -> Grid:
+    def _updated(self, space: OccupancyGrid, field: DistanceField) -> Grid:
         grid, whole, near = self._grid(space.grid.box), space.grid.box, field.grid.box
         if self._margins.shape != grid.shape:
             self._margins = self._measure(self.robot.distance_field(space, whole), grid)
@@ -55,8 +55,8 @@ class _Lattice(Roadmap):
         """(N, 1) factors on the travel time from each passable node."""
         return 2 - np.minimum(self._margins[passable] / _COMFORT, 1)[:, None].astype(np.float64)
 
-    def state(self) -> State:
-        return {**super().state(), "margins": self._margins.copy()}
+    def state_dict(self) -> State:
+        return {**super().state_dict(), "margins": self._margins.copy()}
 
     def restore(self, state: State) -> None:
         super().restore(state)
@@ -78,7 +78,7 @@ class FlyingLattice(_Lattice):
         return (field.at(grid.centres()) - needed).astype(np.float32)
 
     def _graph(
-        self, space: Space, field: DistanceField, state: Array, rng: np.random.Generator
+        self, space: OccupancyGrid, field: DistanceField, state: Array, rng: np.random.Generator
     ) -> Graph:
         grid = self._updated(space, field)
         passable = self._margins > 0.005
@@ -118,7 +118,7 @@ class WalkingLattice(_Lattice):
         return measured
 
     def _graph(
-        self, space: Space, field: DistanceField, state: Array, rng: np.random.Generator
+        self, space: OccupancyGrid, field: DistanceField, state: Array, rng: np.random.Generator
     ) -> Graph:
         grid = self._updated(space, field)
         passable = self._margins > 0.005

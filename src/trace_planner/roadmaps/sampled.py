@@ -9,7 +9,7 @@ from torch import Tensor
 
 from trace_core.arrays import Array, State
 from trace_core.grid import Box
-from trace_core.occupancy import DistanceField, Space
+from trace_core.occupancy import DistanceField, OccupancyGrid
 from trace_core.robot import Robot
 from trace_planner.fields import tensor
 from trace_planner.optimiser import minimise
@@ -37,7 +37,7 @@ class SampledRoadmap(Roadmap):
         self._vantages = self._grown = np.zeros((0, len(pace)))
 
     def _graph(
-        self, space: Space, field: DistanceField, state: Array, rng: np.random.Generator
+        self, space: OccupancyGrid, field: DistanceField, state: Array, rng: np.random.Generator
     ) -> Graph:
         box = space.grid.box
         focus = self.robot.focus(box)
@@ -98,8 +98,8 @@ class SampledRoadmap(Roadmap):
         offsets = minimise(cost, torch.zeros(_VANTAGES, 1, len(state)), 70, 0.15)
         return state + offsets[:, 0].numpy()
 
-    def state(self) -> State:
-        return {**super().state(), "vantages": self._vantages, "grown": self._grown}
+    def state_dict(self) -> State:
+        return {**super().state_dict(), "vantages": self._vantages, "grown": self._grown}
 
     def restore(self, state: State) -> None:
         super().restore(state)

@@ -6,18 +6,18 @@ import numpy as np
 
 from trace_core.arrays import Array, State, nest
 from trace_core.snapshot import MapSnapshot
-from trace_planner.trace.information_model import Demand, Targets
+from trace_planner.trace.information_model import InformationModel, Targets
 
 #: A view that should gain this share of a target has looked at it.
 _LOOKED = 0.5
 _TARGET_KEYS = "points", "normals", "kinds", "worth", "useless"  #: in a checkpoint
 
 
-class Ledger:
+class ObservationHistory:
     """Holds a plan's camera poses, its keyframes, and the targets that those were to show."""
 
-    def __init__(self, demand: Demand) -> None:
-        self._demand = demand
+    def __init__(self, information: InformationModel) -> None:
+        self._information = information
         self._poses, self._views = np.zeros((0, 4, 4)), np.zeros(0, int)
         points, numbers = np.zeros((0, 3)), np.zeros(0, int)
         self._watched = Targets(points, points, numbers, numbers, numbers)
@@ -32,15 +32,15 @@ class Ledger:
 
     def settle(self, snapshot: MapSnapshot, here: Array) -> Array:
         """Account for the plan as far as the (4, 4) pose `here`. Returns the (N, 3) way there."""
-        self._demand.begin(snapshot)
+        self._information.begin(snapshot)
         poses, self._poses = self._poses, self._poses[:0]
         if len(poses):
             poses = poses[: np.abs(poses - here).sum((1, 2)).argmin() + 1]
-            self._demand.credit(snapshot.space, poses[self._views[self._views < len(poses)]])
-            self._demand.review(snapshot, self._watched.take(self._watched_at < len(poses)))
+            self._information.credit(snapshot.space, poses[self._views[self._views < len(poses)]])
+            self._information.review(snapshot, self._watched.take(self._watched_at < len(poses)))
         return np.vstack([poses[:, :3, 3], here[:3, 3]])
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         own = {"poses": self._poses, "views": self._views, "watched_at": self._watched_at}
         return own | nest("watched", dict(zip(_TARGET_KEYS, self._watched, strict=True)))
 

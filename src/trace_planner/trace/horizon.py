@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from trace_core.arrays import Array
-from trace_core.occupancy import DistanceField, Space
+from trace_core.occupancy import DistanceField, OccupancyGrid
 from trace_core.trajectory import Plan
 from trace_planner.costs import Clearance, Limits, Repulsion
 from trace_planner.fields import tensor
-from trace_planner.motion import Motion
+from trace_planner.motion import MotionModel
 from trace_planner.optimiser import Objective, Terms, minimise
 from trace_planner.settings import TraceSettings
-from trace_planner.trace.information_model import Demand
+from trace_planner.trace.information_model import InformationModel
 from trace_planner.trace.starts import variations
 from trace_planner.trace.terms import Coverage, Geodesic, Roughness, fading
-from trace_planner.trace.viewpoints import Outlook
+from trace_planner.trace.viewpoints import GoalCandidates
 
 #: First guesses along each route, of which the cheapest is optimised.
 _GUESSES = 16
@@ -40,18 +40,20 @@ class Horizon:
     def __init__(
         self,
         settings: TraceSettings,
-        motion: Motion,
-        demand: Demand,
-        space: Space,
-        outlook: Outlook,
+        motion: MotionModel,
+        information: InformationModel,
+        space: OccupancyGrid,
+        candidates: GoalCandidates,
     ) -> None:
-        self._settings, self._motion, self._demand = settings, motion, demand
-        self._space, self._outlook = space, outlook
+        self._settings, self._motion, self._information = settings, motion, information
+        self._space, self._candidates = space, candidates
         self._longest = tensor(motion.speeds * settings.step_seconds)
         times = np.arange(settings.waypoints + 1) * settings.step_seconds
-        self._marks = np.stack([route.at(times) for route in outlook.routes])
-        extent = demand.camera.half_extent if settings.whole_frustum else (_AXIS, _AXIS)
-        self._coverage = Coverage(outlook.targets, extent, demand.closest, settings.depletion)
+        self._marks = np.stack([route.at(times) for route in candidates.routes])
+        extent = information.camera.half_extent if settings.whole_frustum else (_AXIS, _AXIS)
+        self._coverage = Coverage(
+            candidates.targets, extent, information.closest, settings.depletion
+        )
 
     def optimise(self, field: DistanceField, rng: np.random.Generator) -> list[Plan]:
         """A plan for each route. Clearance is a cost here, so a plan may still be unsafe."""
@@ -88,17 +90,17 @@ class Horizon:
     def _terms(self, field: DistanceField) -> Terms:
         """Information and the pull of the goals, each scaled so that its best is about -1."""
         settings, motion, robot = self._settings, self._motion, self._motion.robot
-        targets, routes, gains = self._outlook
+        targets, routes, gains = self._candidates
         seconds = settings.horizon_seconds
         left = np.array([route.times[-1] for route in routes]) - seconds
         promise = float((gains * fading(np.maximum(left, 0) / seconds)).max())
-        unit = _NEARBY_SHARE * float(targets.worth.sum()) + _PROMISE_SHARE * promise
+        unit = _NEARBY_SHARE * float(targets.weight.sum()) + _PROMISE_SHARE * promise
         geodesic = Geodesic(gains / promise, self._marks[:, -1], left, motion.pace, seconds)
         spare = _SPARE * field.grid.cell.min()
         return {
             "information": (1 / unit, self._coverage),
             "geodesic": (settings.geodesic_weight, geodesic),
-            "repulsion": (_REPULSION, Repulsion(self._demand.closest / 2)),
+            "repulsion": (_REPULSION, Repulsion(self._information.closest / 2)),
             "roughness": (
                 _ROUGHNESS * robot.braking_time,
                 Roughness(motion.pace / settings.step_seconds),
@@ -113,5 +115,5 @@ class Horizon:
     def _look_from(self, positions: Array) -> None:
         """Trace the sight lines from (..., 3) camera positions."""
         origins = positions.reshape(-1, 3).astype(np.float64)
-        visible = self._demand.visibility(self._space, origins, self._outlook.targets)
+        visible = self._information.visibility(self._space, origins, self._candidates.targets)
         self._coverage.visible = tensor(visible).view(*positions.shape[:-1], -1)

@@ -13,7 +13,7 @@ import numpy as np
 
 from trace_core.arrays import Array, State
 from trace_core.camera import Camera
-from trace_core.occupancy import OCCUPIED, UNKNOWN, Space
+from trace_core.occupancy import OCCUPIED, UNKNOWN, OccupancyGrid
 from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot
 from trace_planner.settings import TraceSettings
@@ -21,7 +21,7 @@ from trace_planner.trace import rays
 
 #: The kinds of target: space never seen, a surface in no keyframe, one that could be sharper,
 #: and one that may hide something, finer than a cell, from the sides on which it was seen.
-_KINDS = UNEXPLORED, UNBUILT, COARSE, ASKANCE = range(4)
+_KINDS = UNEXPLORED, UNBUILT, COARSE, NOVEL_DIRECTION = range(4)
 _NEVER = 255
 
 # Lengths, as shares of the camera's range.
@@ -44,14 +44,14 @@ class Targets(NamedTuple):
     points: Array  #: (..., 3) in a free cell beside a surface, or in an unknown cell
     normals: Array  #: (..., 3) unit vectors, or zero where any side will do
     kinds: Array  #: (...)
-    worth: Array  #: (...) what a perfect view would gain
-    useless: Array  #: (...) the range in metres at which a view would gain nothing
+    weight: Array  #: (...) what a perfect view would gain
+    zero_gain_range: Array  #: (...) the range in metres at which a view would gain nothing
 
     def take(self, index: Array) -> Targets:
         return Targets(*(values[index] for values in self))
 
 
-class Demand:
+class InformationModel:
     """Remembers how well the keyframes saw each surface, and where looking did not help."""
 
     def __init__(self, settings: TraceSettings, robot: Robot, camera: Camera) -> None:
@@ -60,7 +60,7 @@ class Demand:
         self.camera = camera
         self.closest = max(_CLOSEST * camera.far, 1.5 * camera.near)
         self._unit = 1.5 * camera.far / _NEVER
-        self._record = rays.Record(np.zeros(0, np.uint8), np.zeros(0, np.uint32))
+        self._record = rays.SeenSurface(np.zeros(0, np.uint8), np.zeros(0, np.uint32))
         self._failures = np.zeros(0, np.uint8)
 
     def begin(self, snapshot: MapSnapshot) -> None:
@@ -75,14 +75,14 @@ class Demand:
         ranges[snapshot.space.cells != OCCUPIED] = _NEVER
         # The record is kept in the cells that line a surface, which may lie in the next voxel.
         blocks = np.array(fine.shape) // rays.BLOCK + 1
-        self._record = rays.Record(np.full_like(ranges, _NEVER), np.zeros(blocks, np.uint32))
+        self._record = rays.SeenSurface(np.full_like(ranges, _NEVER), np.zeros(blocks, np.uint32))
         for axis in range(3):
             built, seen = np.moveaxis(ranges, axis, 0), np.moveaxis(self._record.seen, axis, 0)
             np.minimum(seen[1:], built[:-1], out=seen[1:])
             np.minimum(seen[:-1], built[1:], out=seen[:-1])
         self._failures = np.zeros((*coarse.shape, len(_KINDS)), np.uint8)
 
-    def credit(self, space: Space, keyframes: Array) -> None:
+    def credit(self, space: OccupancyGrid, keyframes: Array) -> None:
         """Record what keyframes at (N, 4, 4) poses saw of the space as it is now."""
         camera, grid = self.camera, space.grid
         # One ray to a cell, at half the range. Farther off, overlapping views fill the gaps.
@@ -101,7 +101,9 @@ class Demand:
             return
         cells = _lookup(snapshot.space.cells, snapshot.space.grid.index(watched.points))
         now = self._assess(snapshot, watched.points, -watched.normals, cells == UNKNOWN, 0 * cells)
-        stayed = (now.kinds == watched.kinds) & (now.useless > 0.9 * watched.useless)
+        stayed = (now.kinds == watched.kinds) & (
+            now.zero_gain_range > 0.9 * watched.zero_gain_range
+        )
         voxels = np.clip(snapshot.grid.index(watched.points), 0, np.array(snapshot.grid.shape) - 1)
         where = (*voxels[stayed].T, watched.kinds[stayed])
         self._failures[where] = np.minimum(self._failures[where] + 1, _MAX_FAILURES)
@@ -125,17 +127,19 @@ class Demand:
         targets = self._assess(
             snapshot, points.reshape(-1, 3), directions.reshape(-1, 3), unknown, hidden / deep
         )
-        targets.worth[~found] = 0
+        targets.weight[~found] = 0
 
         cosine = np.einsum("ij,ij->i", targets.normals, -directions.reshape(-1, 3))
         cosine = np.where(targets.kinds == UNEXPLORED, 1, np.maximum(cosine, rays.MIN_COSINE))
-        share = (targets.useless - metres / np.sqrt(cosine)) / (targets.useless - self.closest)
+        share = (targets.zero_gain_range - metres / np.sqrt(cosine)) / (
+            targets.zero_gain_range - self.closest
+        )
         # Something close by fills many rays and little of the map.
         size = np.minimum((metres + hidden / 2) / (2 * self.closest), 1) ** 2
-        gains = targets.worth * np.clip(share, 0, 1) * size
+        gains = targets.weight * np.clip(share, 0, 1) * size
         return targets, gains.reshape(lengths.shape).mean(1)
 
-    def visibility(self, space: Space, origins: Array, targets: Targets) -> Array:
+    def visibility(self, space: OccupancyGrid, origins: Array, targets: Targets) -> Array:
         """(N, T) from 0 to 1: how sure the sight lines from (N, 3) origins to T targets are."""
         offsets = targets.points - origins[:, None]
         metres = np.maximum(np.linalg.norm(offsets, axis=-1), 1e-6)
@@ -147,14 +151,14 @@ class Demand:
         found = _cast(space, origins, offsets / metres[..., None], lengths, doubt)
         return within * np.isinf(found[..., 1]) * np.maximum(1 - found[..., 2] / doubt, 0)
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         return {"seen": self._record.seen, "sides": self._record.sides, "failures": self._failures}
 
     def restore(self, state: State) -> None:
-        self._record = rays.Record(state["seen"].copy(), state["sides"].copy())
+        self._record = rays.SeenSurface(state["seen"].copy(), state["sides"].copy())
         self._failures = state["failures"].copy()
 
-    def _in_range(self, space: Space, metres: Array, unknown: Array) -> Array:
+    def _in_range(self, space: OccupancyGrid, metres: Array, unknown: Array) -> Array:
         """Whether the sensor works at these distances. To clear a cell it must also resolve it."""
         camera = self.camera
         resolved = _WIDEST_PIXEL * space.grid.cell.min() * min(camera.fx, camera.fy)
@@ -187,18 +191,20 @@ class Demand:
         novel = _lookup(self._record.sides, cells // rays.BLOCK) & rays.bearings(directions) == 0
         hiding = self._settings.new_sides * detail * novel
         askance = (kinds == COARSE) & (hiding > sharper)
-        kinds[askance], normals[askance] = ASKANCE, -directions[askance]
+        kinds[askance], normals[askance] = NOVEL_DIRECTION, -directions[askance]
 
-        worth = np.choose(kinds, [1 + (_DEEP_WORTH - 1) * np.minimum(depth, 1), 1, sharper, hiding])
-        useless = np.where(kinds == COARSE, ranges + self.closest / 2, _HOLE_RANGE * far)
+        weight = np.choose(
+            kinds, [1 + (_DEEP_WORTH - 1) * np.minimum(depth, 1), 1, sharper, hiding]
+        )
+        zero_gain_range = np.where(kinds == COARSE, ranges + self.closest / 2, _HOLE_RANGE * far)
         failures = np.choose(kinds, _lookup(self._failures, snapshot.grid.index(points)).T)
-        worth *= np.append(_DISCOUNT ** np.arange(_MAX_FAILURES), 0)[failures]
-        worth[~self._robot.focus(snapshot.grid.box).contains(points)] *= _UNFOCUSED
-        return Targets(points, normals, kinds, worth, useless)
+        weight *= np.append(_DISCOUNT ** np.arange(_MAX_FAILURES), 0)[failures]
+        weight[~self._robot.focus(snapshot.grid.box).contains(points)] *= _UNFOCUSED
+        return Targets(points, normals, kinds, weight, zero_gain_range)
 
 
 def _cast(
-    space: Space, origins: Array, directions: Array, lengths: Array, patience: float
+    space: OccupancyGrid, origins: Array, directions: Array, lengths: Array, patience: float
 ) -> Array:
     """`rays.cast` for rays in the world frame."""
     grid = space.grid

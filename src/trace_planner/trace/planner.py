@@ -17,11 +17,11 @@ from trace_core.trajectory import Plan
 from trace_planner.motion import first_waypoints, motion_of
 from trace_planner.roadmaps.base import margins, passes
 from trace_planner.settings import TraceSettings
-from trace_planner.trace.history import Ledger
+from trace_planner.trace.history import ObservationHistory
 from trace_planner.trace.horizon import Horizon
-from trace_planner.trace.information_model import Demand
+from trace_planner.trace.information_model import InformationModel
 from trace_planner.trace.starts import Route
-from trace_planner.trace.viewpoints import Survey
+from trace_planner.trace.viewpoints import ViewpointSampler
 
 #: Metres around the camera, at most, in which a horizon is planned.
 _SURROUNDINGS = 5.0
@@ -37,9 +37,9 @@ class TracePlanner:
         self._surroundings = min(camera.far, _SURROUNDINGS)
         self._motion = motion_of(robot)
         self._roadmap = self._motion.roadmap()
-        self._demand = Demand(settings, robot, camera)
-        self._ledger = Ledger(self._demand)
-        self._survey = Survey(settings, self._motion, self._roadmap, self._demand)
+        self._information = InformationModel(settings, robot, camera)
+        self._history = ObservationHistory(self._information)
+        self._sampler = ViewpointSampler(settings, self._motion, self._roadmap, self._information)
         self._horizons = 0
 
     def plan(self, snapshot: MapSnapshot, state: Array) -> Plan | None:
@@ -47,14 +47,14 @@ class TracePlanner:
         rng = np.random.default_rng([self._seed, self._horizons])
         self._horizons += 1
 
-        travelled = self._ledger.settle(snapshot, robot.camera_poses(state))
+        travelled = self._history.settle(snapshot, robot.camera_poses(state))
         field = robot.distance_field(space, Box.around(travelled, self._surroundings))
         reach = self._roadmap.search(space, field, state, rng)
-        outlook = self._survey.outlook(snapshot, reach, rng)
-        if outlook is None:
+        candidates = self._sampler.candidates(snapshot, reach, rng)
+        if candidates is None:
             return None
-        horizon = Horizon(self._settings, self._motion, self._demand, space, outlook)
-        plan = self._choose(field, horizon.optimise(field, rng), outlook.routes)
+        horizon = Horizon(self._settings, self._motion, self._information, space, candidates)
+        plan = self._choose(field, horizon.optimise(field, rng), candidates.routes)
         if plan is None:
             return None
 
@@ -62,16 +62,16 @@ class TracePlanner:
         views[0], views[-1] = False, True
         poses = robot.camera_poses(plan.waypoints)
         shares = horizon.shares(poses[views])
-        self._ledger.promise(poses, np.flatnonzero(views), outlook.targets, shares)
+        self._history.promise(poses, np.flatnonzero(views), candidates.targets, shares)
         return replace(plan, views=views)
 
     def blocked(self, state: Array) -> None:
         self._roadmap.avoid(state)
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         state = {"horizons": np.array(self._horizons)}
         for key, part in self._parts().items():
-            state |= nest(key, part.state())
+            state |= nest(key, part.state_dict())
         return state
 
     def restore(self, state: State) -> None:
@@ -83,9 +83,9 @@ class TracePlanner:
         """By their keys in a checkpoint."""
         return {
             "roadmap": self._roadmap,
-            "demand": self._demand,
-            "ledger": self._ledger,
-            "survey": self._survey,
+            "demand": self._information,
+            "ledger": self._history,
+            "survey": self._sampler,
         }
 
     def _choose(self, field: DistanceField, plans: list[Plan], routes: list[Route]) -> Plan | None:
@@ -107,7 +107,7 @@ class TracePlanner:
                     self._roadmap.avoid(bare.waypoints[len(plan.waypoints)])
                 if route.times[len(plan.waypoints) - 1] < self._settings.step_seconds:
                     continue
-            self._survey.commit(route)
+            self._sampler.commit(route)
             return plan
         return None
 

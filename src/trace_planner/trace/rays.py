@@ -17,7 +17,7 @@ MIN_COSINE = 0.05
 BLOCK = 3
 
 
-class Record(NamedTuple):
+class SeenSurface(NamedTuple):
     """What the keyframes saw.
 
     It is kept in the free cells that line a surface, so that a thin board has one for each side.
@@ -133,7 +133,7 @@ def bearings(directions: Array) -> Array:
 
 @kernel
 def credit(
-    cells: Array, origin: Array, directions: Array, bounds: Array, unit: float, record: Record
+    cells: Array, origin: Array, directions: Array, bounds: Array, unit: float, record: SeenSurface
 ) -> None:
     """Add one view to the record, whose ranges are in units of `unit` metres.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from trace_core.arrays import Array
 from trace_planner.fields import tensor
-from trace_planner.motion import Motion
+from trace_planner.motion import MotionModel
 
 #: How much of one step's random turn carries over to the next.
 _PERSISTENCE = 0.75
@@ -31,7 +31,7 @@ class Route(NamedTuple):
 
 
 def variations(
-    motion: Motion, marks: Array, seconds: float, count: int, rng: np.random.Generator
+    motion: MotionModel, marks: Array, seconds: float, count: int, rng: np.random.Generator
 ) -> Array:
     """(B, count, K, C) controls near each of (B, K + 1, D) `marks`, `seconds` apart.
 

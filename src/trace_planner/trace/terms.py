@@ -12,7 +12,7 @@ from torch.nn import functional
 from trace_core.arrays import Array
 from trace_planner.fields import tensor
 from trace_planner.optimiser import Rollout, Term
-from trace_planner.trace.information_model import ASKANCE, Targets
+from trace_planner.trace.information_model import NOVEL_DIRECTION, Targets
 from trace_planner.trace.rays import MIN_COSINE
 
 #: Steepens a target's cosine so that it reaches zero at 45 degrees.
@@ -37,19 +37,19 @@ class Coverage(Term):
     ) -> None:
         self.visible = torch.ones(())
         self.softness = 0.05
-        self._worth, self._depletion = tensor(targets.worth), depletion
+        self._weight, self._depletion = tensor(targets.weight), depletion
         # The origin moves to the targets, so that float32 keeps its precision in a large scene.
         self._origin = tensor(targets.points.mean(0))
         points, normals = tensor(targets.points) - self._origin, tensor(targets.normals)
         self._points = points.T.contiguous()
         # cosine = direction . normal + offset, which is 1 all round a target without a normal.
-        narrowing = tensor(np.where(targets.kinds == ASKANCE, _NARROWING, 0))
+        narrowing = tensor(np.where(targets.kinds == NOVEL_DIRECTION, _NARROWING, 0))
         normals = normals * (1 + narrowing[:, None])
         self._normals = normals.T.contiguous()
         self._squares, self._heights = points.square().sum(1), (points * normals).sum(1)
         self._offsets = (~normals.any(1)).float() - narrowing
-        self._steepness = tensor(1 / (targets.useless - closest))
-        self._ceiling = tensor(targets.useless) * self._steepness
+        self._steepness = tensor(1 / (targets.zero_gain_range - closest))
+        self._ceiling = tensor(targets.zero_gain_range) * self._steepness
         across, down = np.arctan(half_extent)
         self._axes = tensor(np.array([np.cos(across), np.cos(down), 1]))
         self._sines = float(np.sin(across)), float(np.sin(down))
@@ -57,9 +57,9 @@ class Coverage(Term):
     def __call__(self, rollout: Rollout) -> Tensor:
         shares = self.shares(rollout.position, rollout.rotation) * self.visible
         if not self._depletion:
-            return -shares.sum(1) @ self._worth
+            return -shares.sum(1) @ self._weight
         left = (shares * -self._depletion).log1p().sum(1).exp()
-        return (left - 1) @ self._worth
+        return (left - 1) @ self._weight
 
     def shares(self, position: Tensor, rotation: Tensor) -> Tensor:
         """(..., T) the share of each target that each pose would gain, if nothing hid it."""

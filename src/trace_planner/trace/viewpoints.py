@@ -8,10 +8,10 @@ import numpy as np
 
 from trace_core.arrays import Array, State
 from trace_core.snapshot import MapSnapshot
-from trace_planner.motion import Motion
+from trace_planner.motion import MotionModel
 from trace_planner.roadmaps.base import Reach, Roadmap
 from trace_planner.settings import TraceSettings
-from trace_planner.trace.information_model import Demand, Targets
+from trace_planner.trace.information_model import InformationModel, Targets
 from trace_planner.trace.starts import Route
 from trace_planner.trace.terms import fading
 
@@ -25,7 +25,7 @@ _GOAL_SPACING = 0.3
 _COMMITMENT = 1.25
 
 
-class Outlook(NamedTuple):
+class GoalCandidates(NamedTuple):
     """What one horizon is planned against."""
 
     targets: Targets  #: (T,), whose worths add up to the mean worth of a ray cast nearby
@@ -33,26 +33,30 @@ class Outlook(NamedTuple):
     gains: Array  #: (B,) the mean gain of a ray cast from each goal
 
 
-class Survey:
+class ViewpointSampler:
     """Probes the map from random places in reach, and stays true to the last goal."""
 
     def __init__(
-        self, settings: TraceSettings, motion: Motion, roadmap: Roadmap, demand: Demand
+        self,
+        settings: TraceSettings,
+        motion: MotionModel,
+        roadmap: Roadmap,
+        information: InformationModel,
     ) -> None:
         self._settings, self._motion = settings, motion
-        self._roadmap, self._demand = roadmap, demand
+        self._roadmap, self._information = roadmap, information
         self._goal = np.zeros((0, len(motion.pace)))
 
-    def outlook(
+    def candidates(
         self, snapshot: MapSnapshot, reach: Reach, rng: np.random.Generator
-    ) -> Outlook | None:
+    ) -> GoalCandidates | None:
         """None if nothing worthwhile can be seen from any place that was tried."""
         settings, horizon = self._settings, self._settings.horizon_seconds
         nodes, favour = self._sites(reach, rng)
         places, seconds = reach.states[nodes], reach.seconds[nodes]
-        rays = self._motion.sight(places, self._demand.camera, _RAYS, rng)
+        rays = self._motion.sight(places, self._information.camera, _RAYS, rng)
         origins = self._motion.robot.place(places).position
-        found, gains = self._demand.probe(snapshot, origins, rays)
+        found, gains = self._information.probe(snapshot, origins, rays)
         if gains.max() < _NEGLIGIBLE:
             return None
 
@@ -67,14 +71,14 @@ class Survey:
             ] *= 0.1
         routes = [Route.along(reach.route(node), self._motion.pace) for node in nodes[goals]]
         targets = _resample(found.take(np.repeat(near, _RAYS)), settings.targets, rng)
-        return Outlook(targets, routes, gains[goals])
+        return GoalCandidates(targets, routes, gains[goals])
 
     def commit(self, route: Route) -> None:
         """Favour the end of `route` in the next outlook, unless this horizon gets there."""
         arrives = route.times[-1] <= self._settings.horizon_seconds
         self._goal = route.states[:0] if arrives else route.states[-1:]
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         return {"goal": self._goal}
 
     def restore(self, state: State) -> None:
@@ -96,6 +100,6 @@ class Survey:
 
 def _resample(targets: Targets, count: int, rng: np.random.Generator) -> Targets:
     """`count` of the (N,) targets, drawn by worth. Their worths add up to the mean of all."""
-    total = np.cumsum(targets.worth)
+    total = np.cumsum(targets.weight)
     drawn = np.searchsorted(total, (np.arange(count) + rng.random()) / count * total[-1])
-    return targets.take(drawn)._replace(worth=np.full(count, total[-1] / len(total) / count))
+    return targets.take(drawn)._replace(weight=np.full(count, total[-1] / len(total) / count))

@@ -12,7 +12,7 @@ from trace_ros.node import Fields, TraceNode
 from trace_ros.wire.camera import CameraTopics, SteppedCamera
 from trace_ros.wire.messages import NANOSECONDS
 from trace_ros.wire.states import StateWriter, state_topic
-from trace_ros.worker import Post, Worker
+from trace_ros.worker import NodeContext, Worker
 from trace_sim_bridge.world import World
 
 _FRAME_RATE = 15.0
@@ -29,7 +29,7 @@ def _site(world: World) -> Fields:
     }
 
 
-class SteppedRig:
+class SteppedSensor:
     """Renders the robot's view from whichever state it is given."""
 
     def __init__(self, node: TraceNode, world: World, robot: Robot) -> None:
@@ -54,8 +54,10 @@ class LiveBridge(Worker):
     `address` is where its driver finds it.
     """
 
-    def __init__(self, post: Post, world: World, body: SimulatedRobot, address: str) -> None:
-        super().__init__(post)
+    def __init__(
+        self, context: NodeContext, world: World, body: SimulatedRobot, address: str
+    ) -> None:
+        super().__init__(context)
         self.pace = 1 / _FRAME_RATE
         self._world, self._body, self._topics = world, body, CameraTopics(self)
         self._truth: deque[list[float]] = deque(maxlen=_REMEMBERED)

@@ -24,7 +24,7 @@ from trace_mission.runtime import set_threads
 from trace_robots.gate import Gate
 from trace_ros.launching.description import Launch
 from trace_ros.nodes.mission import MissionNode
-from trace_ros.worker import Post, Worker
+from trace_ros.worker import NodeContext, Worker
 
 #: Parameters that every ROS node has.
 ROS_OWN = ("use_sim_time", "start_type_description_service")
@@ -45,8 +45,10 @@ def build(
     if name == "mission":
         node = MissionNode(launch, interrupt)
     elif name in launch.workers:
-        post = Post(name, launch.settings.ros, make_robot(launch.settings), interrupt, store)
-        node = _BUILDERS[name](post, launch, stack)
+        context = NodeContext(
+            name, launch.settings.ros, make_robot(launch.settings), interrupt, store
+        )
+        node = _BUILDERS[name](context, launch, stack)
     else:
         raise InputError(f"launch {launch.mode} has no such node: give the parameter `mode`")
     for key, value in flatten(launch.settings.model_dump(mode="json")).items():
@@ -56,17 +58,17 @@ def build(
     return node
 
 
-def _sim_bridge(post: Post, launch: Launch, stack: ExitStack) -> Worker:
+def _sim_bridge(context: NodeContext, launch: Launch, stack: ExitStack) -> Worker:
     from trace_mission.scoring import opened_world
-    from trace_ros.nodes.bridge import LiveBridge, SteppedRig
-    from trace_ros.nodes.lockstep import Stepper
+    from trace_ros.nodes.bridge import LiveBridge, SteppedSensor
+    from trace_ros.nodes.lockstep import LockstepNode
 
-    settings, robot = launch.settings, post.robot
+    settings, robot = launch.settings, context.robot
     world = stack.enter_context(opened_world(settings, robot))
     if not launch.live:
         warm_up_voxels()
-        rig = partial(SteppedRig, world=world, robot=robot)
-        return Stepper(post, Gate(robot, settings.gate), rig)
+        sensor = partial(SteppedSensor, world=world, robot=robot)
+        return LockstepNode(context, Gate(robot, settings.gate), sensor)
     body: Any
     if robot.name == "go2":
         require("unitree_sdk2py", "go2")
@@ -81,49 +83,49 @@ def _sim_bridge(post: Post, launch: Launch, stack: ExitStack) -> Worker:
         body = Fr3Process(world.start)
         address = body.host
     stack.enter_context(closing(body))
-    return LiveBridge(post, world, body, address)
+    return LiveBridge(context, world, body, address)
 
 
-def _driver(post: Post, launch: Launch, stack: ExitStack) -> Worker:
+def _driver(context: NodeContext, launch: Launch, stack: ExitStack) -> Worker:
     from trace_robots.platforms.fr3.driver import Fr3Driver
     from trace_robots.platforms.go2.driver import Go2Driver
     from trace_ros.nodes.driver import DriverNode
 
     limits, simulated = launch.settings.driver, launch.mode == "sim"
     if simulated:
-        lenient = {name: getattr(limits, name) * post.ros.leniency for name in _TIMEOUTS}
+        lenient = {name: getattr(limits, name) * context.ros.leniency for name in _TIMEOUTS}
         limits = limits.model_copy(update=lenient)
-    robot: Any = post.robot
+    robot: Any = context.robot
     gate = Gate(robot, launch.settings.gate)
     warm_up_voxels()
     if robot.name == "fr3":
         host = None if simulated else launch.required("host")
-        return DriverNode(post, gate, partial(Fr3Driver, robot, gate, limits), host)
-    outside, domain = post.ros.pose_topic is not None, _ros_domain() if simulated else 0
+        return DriverNode(context, gate, partial(Fr3Driver, robot, gate, limits), host)
+    outside, domain = context.ros.pose_topic is not None, _ros_domain() if simulated else 0
     go2 = partial(Go2Driver, robot, gate, limits, outside_odometry=outside, domain=domain)
-    return DriverNode(post, gate, go2, None if simulated else launch.required("interface"))
+    return DriverNode(context, gate, go2, None if simulated else launch.required("interface"))
 
 
-def _bag_player(post: Post, launch: Launch, _: ExitStack) -> Worker:
+def _bag_player(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
     from trace_io.recordings.reader import open_recording
     from trace_ros.nodes.player import Player
 
     settings = launch.settings
     recording = open_recording(Path(launch.required("bag")), settings.recording, settings.camera)
-    return Player(post, recording, settings.recording.keyframe_spacing)
+    return Player(context, recording, settings.recording.keyframe_spacing)
 
 
-def _voxel_mapper(post: Post, launch: Launch, _: ExitStack) -> Worker:
+def _voxel_mapper(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
     from trace_ros.nodes.voxel_mapper import VoxelMapper
 
     settings = launch.settings
     warm_up_voxels()
     return VoxelMapper(
-        post, settings.camera, settings.voxels, settings.tracking, launch.box, launch.live
+        context, settings.camera, settings.voxels, settings.tracking, launch.box, launch.live
     )
 
 
-def _splat_mapper(post: Post, launch: Launch, _: ExitStack) -> Worker:
+def _splat_mapper(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
     from trace_mapping.surfel_map import SurfelMap
     from trace_ros.nodes.splat_mapper import SplatMapper
 
@@ -133,19 +135,19 @@ def _splat_mapper(post: Post, launch: Launch, _: ExitStack) -> Worker:
         set_threads(max(set_threads() - 1, 1))
     surfels = SurfelMap(settings.surfels, settings.mission.seed)
     warm_up_surfels(settings.surfels.method)
-    return SplatMapper(post, settings.camera, surfels, save)
+    return SplatMapper(context, settings.camera, surfels, save)
 
 
-def _planner(post: Post, launch: Launch, _: ExitStack) -> Worker:
+def _planner(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
     from trace_planner.registry import make_planner
     from trace_planner.warm_up import warm_up
     from trace_ros.nodes.planner import PlannerNode
 
     settings = launch.settings
-    make = partial(make_planner, settings.planner, post.robot, seed=settings.mission.seed)
+    make = partial(make_planner, settings.planner, context.robot, seed=settings.mission.seed)
     make(settings.camera.build())  # Loads the planner's libraries, or refuses its name.
     warm_up()
-    return PlannerNode(post, make)
+    return PlannerNode(context, make)
 
 
 def _ros_domain() -> int:
@@ -153,7 +155,7 @@ def _ros_domain() -> int:
     return int(get_default_context().get_domain_id())
 
 
-_BUILDERS: dict[str, Callable[[Post, Launch, ExitStack], Worker]] = {
+_BUILDERS: dict[str, Callable[[NodeContext, Launch, ExitStack], Worker]] = {
     "sim_bridge": _sim_bridge,
     "go2_driver": _driver,
     "fr3_driver": _driver,

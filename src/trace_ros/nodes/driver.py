@@ -19,26 +19,26 @@ from trace_robots.gate import Gate
 from trace_robots.platforms.go2.driver import Go2Driver
 from trace_ros import topics
 from trace_ros.node import BEAT, Fields, Latest, Peer
-from trace_ros.nodes.executor import Mover
+from trace_ros.nodes.executor import ExecutorNode
 from trace_ros.wire import states
 from trace_ros.wire.messages import NANOSECONDS, pose_of
-from trace_ros.worker import Post
+from trace_ros.worker import NodeContext
 
 _TRACK_STEP = 0.01  #: metres that the body moves between the states of the recorded track
 #: A robot is at rest when it has stayed within so many metres for so many seconds.
 _STILL_METRES, _STILL_SECONDS = 0.0005, 0.5
 
 
-class DriverNode(Mover):
+class DriverNode(ExecutorNode):
     """Steps a `Driver` at its rate, on the main thread, moving or not.
 
     `make` builds the driver for an address. Without `address`, it is the simulator's.
     """
 
     def __init__(
-        self, post: Post, gate: Gate, make: Callable[[str], Driver], address: str | None
+        self, context: NodeContext, gate: Gate, make: Callable[[str], Driver], address: str | None
     ) -> None:
-        super().__init__(post, gate)
+        super().__init__(context, gate)
         self._make, self._address = make, address
         self._simulator = None if address else Peer(self, "sim_bridge")
         self._correction = Latest(self, TransformStamped, topics.CORRECTION)
@@ -107,8 +107,8 @@ class DriverNode(Mover):
 
     def _follow(self, trajectory: Trajectory) -> tuple[Trajectory, Progress]:
         """Drive until the motion ends, or until it must pause or halt."""
-        admitted, verdict = self._driver.follow(self.mirror.space, trajectory)
-        progress, viewed = Progress(0, len(admitted) > 1, verdict.blocked), 0
+        admitted, result = self._driver.follow(self.mirror.space, trajectory)
+        progress, viewed = Progress(0, len(admitted) > 1, result.blocked), 0
         while True:
             cut_short = not progress.moving and progress.blocked is not None and progress.index > 0
             if admitted.keyframes[viewed : progress.index + 1].any() or cut_short:

@@ -18,17 +18,17 @@ from trace_ros import topics
 from trace_ros.node import BEAT, Fields, Latest
 from trace_ros.wire import maps, messages, plans
 from trace_ros.wire.body import body_markers
-from trace_ros.worker import Post, Withdrawn, Worker
+from trace_ros.worker import NodeContext, Preempted, Worker
 
 
-class Mover(Worker, ABC):
+class ExecutorNode(Worker, ABC):
     """Executes what arrives on /trace/trajectory, as far as the gate admits it."""
 
     here: Array  #: the robot's (D,) state in the map's frame
     stamp: int  #: the present, on the camera's clock
 
-    def __init__(self, post: Post, gate: Gate) -> None:
-        super().__init__(post)
+    def __init__(self, context: NodeContext, gate: Gate) -> None:
+        super().__init__(context)
         self.gate = gate
         self.changes = Latest(self, PointCloud2, topics.SPACE_CHANGES)
         self._whole = Latest(self, PointCloud2, topics.SPACE)
@@ -61,7 +61,7 @@ class Mover(Worker, ABC):
         `views` are the points that give keyframes. The reply holds the track, also after a fault.
         """
         self.report = {"track": [], "seconds": 0.0, "gating": 0.0, "passed": 1, "blocked": None}
-        with suppress(Withdrawn):
+        with suppress(Preempted):
             try:
                 message = self.arrival(self._trajectories, stamp)
                 waypoints = plans.waypoints_of(message, self.robot, self.here)[:count]
@@ -94,8 +94,8 @@ class Mover(Worker, ABC):
             self._drawn_at = time.monotonic()
             self._body.publish(body_markers(messages.header(self.stamp), self.robot, self.here))
 
-    def state(self) -> State:
-        return nest("gate", self.gate.state())
+    def state_dict(self) -> State:
+        return nest("gate", self.gate.state_dict())
 
     def restore(self, state: State) -> None:
         self.gate.restore(unnest("gate", state))

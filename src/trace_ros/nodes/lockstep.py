@@ -11,12 +11,12 @@ from trace_core.arrays import Array, State
 from trace_core.trajectory import Trajectory
 from trace_robots.gate import Gate
 from trace_ros.node import BEAT, Fields, TraceNode
-from trace_ros.nodes.executor import Mover
+from trace_ros.nodes.executor import ExecutorNode
 from trace_ros.wire.messages import NANOSECONDS
-from trace_ros.worker import Post
+from trace_ros.worker import NodeContext
 
 
-class Rig(Protocol):
+class SimulatedSensor(Protocol):
     """A simulated camera on a robot that is wherever it is put."""
 
     site: Fields  #: the mission's box, the start and the user's coordinates
@@ -25,16 +25,18 @@ class Rig(Protocol):
         """Publish the frame at a (D,) state, `seconds` after the last. Returns its stamp."""
 
 
-class Stepper(Mover):
+class LockstepNode(ExecutorNode):
     """Simulated time stands still until each frame is mapped, so none is lost to a slow machine."""
 
-    def __init__(self, post: Post, gate: Gate, rig: Callable[[TraceNode], Rig]) -> None:
-        super().__init__(post, gate)
-        self._rig = rig(self)
-        self._show(np.array(self._rig.site["start"]), 0.0)
+    def __init__(
+        self, context: NodeContext, gate: Gate, sensor: Callable[[TraceNode], SimulatedSensor]
+    ) -> None:
+        super().__init__(context, gate)
+        self._sensor = sensor(self)
+        self._show(np.array(self._sensor.site["start"]), 0.0)
 
     def on_start(self) -> Fields:
-        return self._rig.site
+        return self._sensor.site
 
     def on_open(self, fine: list[Any], slot: str | None) -> Fields:
         super().on_open(fine, slot)
@@ -44,8 +46,8 @@ class Stepper(Mover):
     def execute(self, wanted: Trajectory) -> None:
         space, began = self.mirror.space, self.stamp
         with self._gating():
-            trajectory, verdict = self.gate.admit(space, wanted)
-        self.note_blocked(verdict.blocked)
+            trajectory, result = self.gate.admit(space, wanted)
+        self.note_blocked(result.blocked)
         self._look(trajectory.states[0], 0.0, trajectory.keyframes[0])
         step = 1
         while step < len(trajectory) and self._may_move():
@@ -55,23 +57,23 @@ class Stepper(Mover):
             self.report["seconds"] += seconds
             with self._gating():
                 self.gate.passed(space, self.here)
-                trajectory, verdict = self.gate.recheck(space, trajectory, step)
-            self.note_blocked(verdict.blocked)
+                trajectory, result = self.gate.recheck(space, trajectory, step)
+            self.note_blocked(result.blocked)
             self.report["passed"] = len(trajectory)
             step += 1
 
     def idle(self) -> None:
         self.draw()
 
-    def state(self) -> State:
-        return super().state() | {"here": self.here}
+    def state_dict(self) -> State:
+        return super().state_dict() | {"here": self.here}
 
     def restore(self, state: State) -> None:
         super().restore(state)
         self.here = state["here"]
 
     def _show(self, state: Array, seconds: float) -> None:
-        self.here, self.stamp = state, self._rig.show(state, seconds)
+        self.here, self.stamp = state, self._sensor.show(state, seconds)
         self.draw()
 
     def _look(self, state: Array, seconds: float, keyframe: bool) -> None:

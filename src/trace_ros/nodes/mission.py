@@ -18,7 +18,7 @@ from trace_ros import topics
 from trace_ros.launching.description import Launch
 from trace_ros.node import BEAT, TraceNode
 from trace_ros.stages import SPLATS, NodeStages, ReplayStages
-from trace_ros.supervisor import Crew
+from trace_ros.supervisor import Supervisor
 from trace_ros.wire import messages
 
 _END_OF_RECORDING = "end of recording"
@@ -32,9 +32,9 @@ class MissionNode(TraceNode):
         super().__init__("mission", launch.settings.ros)
         self._launch, self._interrupt = launch, interrupt
         self._folder = RunFolder(launch.out)
-        self._crew = Crew(self, launch.workers, interrupt)
+        self._supervisor = Supervisor(self, launch.workers, interrupt)
         kind = ReplayStages if launch.mode == "replay" else NodeStages
-        self._stages = kind(self, self._crew, launch)
+        self._stages = kind(self, self._supervisor, launch)
         self._started = launch.autostart
         self._saves: list[Future] = []  # calls of /trace/save that wait for the horizon's end
         self._travelled = self.create_publisher(Path, topics.TRAVELLED, topics.LATEST)
@@ -55,7 +55,7 @@ class MissionNode(TraceNode):
             self._await_start()
             self._stages.open()
             with folder.claim(launch.settings, launch.resume):
-                self._crew.begun = True
+                self._supervisor.begun = True
                 self._run(loop)
         except KeyboardInterrupt:
             self.get_logger().info("stopped before the mission began; nothing was written")
@@ -63,16 +63,16 @@ class MissionNode(TraceNode):
             self.complain("fault", str(error), fatal=True)
             raise
         finally:
-            self._crew.dismiss()
+            self._supervisor.dismiss()
 
     def _await_start(self) -> None:
-        self._crew.muster()
+        self._supervisor.wait_until_ready()
         if not self._started:
             self._enter("ready")
             self.get_logger().info("ready: call /trace/start")
         while not self.wait(lambda: self._started, BEAT):
-            self._crew.check()
-        self._crew.check()
+            self._supervisor.check()
+        self._supervisor.check()
 
     def _run(self, loop: Loop) -> None:
         self._enter("running")
@@ -84,10 +84,10 @@ class MissionNode(TraceNode):
             self.complain("fault", str(error), fatal=True)
         if self._launch.mode == "replay" and reason == rules.NOTHING_REACHABLE:
             reason = _END_OF_RECORDING
-        self._crew.end()
+        self._supervisor.end()
         self._enter("saving")
         metrics, unsaved = self._write(reason, last=True)
-        self._crew.dismiss()
+        self._supervisor.dismiss()
         if self._launch.mode == "sim":
             metrics |= self._score(not (fault or unsaved or self._interrupt.is_set()))
         metrics["seconds"]["wall"] = self._stages.clock.wall
@@ -102,7 +102,7 @@ class MissionNode(TraceNode):
     def _write(self, reason: str, last: bool) -> tuple[Metrics, str | None]:
         """Write map, track and figures. Returns the figures, and why there is no map if none."""
         stages, folder = self._stages, self._folder
-        totals = self._crew.insist(SPLATS, "save", last=last)
+        totals = self._supervisor.insist(SPLATS, "save", last=last)
         backend = (totals or stages.surfels.totals)["backend"]
         metrics = results.summary(stages.record, stages.clock, reason, backend)
         if totals:
@@ -111,7 +111,7 @@ class MissionNode(TraceNode):
         folder.save_metrics(metrics)
         unsaved = None
         if not totals:
-            cause = self._crew.fault_of(SPLATS)
+            cause = self._supervisor.fault_of(SPLATS)
             unsaved = f"No map was saved ({SPLATS}: {cause}); resume:=true takes up the checkpoint."
         while self._saves:
             self._saves.pop().set_result(unsaved)

@@ -13,14 +13,14 @@ from trace_planner.information import raw_information
 from trace_ros import topics
 from trace_ros.node import Fields, Latest
 from trace_ros.wire import maps, messages, plans
-from trace_ros.worker import Post, Worker
+from trace_ros.worker import NodeContext, Worker
 
 
 class PlannerNode(Worker):
     """`build` makes the planner, once the camera is known."""
 
-    def __init__(self, post: Post, build: Callable[[Camera], Planner]) -> None:
-        super().__init__(post)
+    def __init__(self, context: NodeContext, build: Callable[[Camera], Planner]) -> None:
+        super().__init__(context)
         self._build = build
         self._voxels = Latest(self, PointCloud2, topics.VOXELS)
         self._whole = Latest(self, PointCloud2, topics.SPACE)
@@ -55,5 +55,5 @@ class PlannerNode(Worker):
     def on_blocked(self, state: list[float]) -> None:
         self._planner.blocked(np.array(state))
 
-    def state(self) -> State:
-        return self._planner.state()
+    def state_dict(self) -> State:
+        return self._planner.state_dict()

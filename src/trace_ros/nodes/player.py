@@ -20,7 +20,7 @@ from trace_ros import topics
 from trace_ros.node import Fields, Latest
 from trace_ros.wire import messages, states
 from trace_ros.wire.camera import SteppedCamera
-from trace_ros.worker import Post, Withdrawn, Worker
+from trace_ros.worker import NodeContext, Preempted, Worker
 
 _FRAMES_PER_HORIZON = 30
 _KEYFRAMES_PER_HORIZON = 10
@@ -32,8 +32,8 @@ _BOX_MARGIN = 0.5
 class Player(Worker):
     """Stands in for the node that moves the robot. Keyframes are `spacing` apart."""
 
-    def __init__(self, post: Post, recording: Recording, spacing: float) -> None:
-        super().__init__(post)
+    def __init__(self, context: NodeContext, recording: Recording, spacing: float) -> None:
+        super().__init__(context)
         self._recording, self._chooser = recording, KeyframeChooser(spacing)
         self._camera = SteppedCamera(self, states.StateWriter(self, self.robot))
         self._correction = Latest(self, TransformStamped, topics.CORRECTION)
@@ -68,7 +68,7 @@ class Player(Worker):
         """Play one horizon. The track holds each frame's own time and its corrected pose."""
         track, began, keyframes = [], self._camera.seconds, 0
         self._stamps.clear()
-        with suppress(Withdrawn):
+        with suppress(Preempted):
             for index, frame in islice(self._frames, _FRAMES_PER_HORIZON):
                 self._stamps[frame.time] = self._show(frame)
                 correction = messages.pose_of(self.arrival(self._correction, self._stamp))
@@ -87,7 +87,7 @@ class Player(Worker):
             "last_view": self._last_view,
         }
 
-    def state(self) -> State:
+    def state_dict(self) -> State:
         return {"next": np.array(self._next)}
 
     def _show(self, frame: Frame) -> int:

@@ -15,7 +15,7 @@ from trace_ros import topics
 from trace_ros.node import Fields
 from trace_ros.wire import maps, messages
 from trace_ros.wire.keyframes import CAMERA_FRAME, KeyframeReader
-from trace_ros.worker import Post, Worker
+from trace_ros.worker import NodeContext, Worker
 
 _MAX_SHOWN = 300_000  #: surfels in the cloud for RViz
 
@@ -25,12 +25,12 @@ class SplatMapper(Worker):
 
     def __init__(
         self,
-        post: Post,
+        context: NodeContext,
         camera: CameraSettings,
         surfels: SurfelMap,
         save: Callable[[SurfelMap, Array], object],
     ) -> None:
-        super().__init__(post)
+        super().__init__(context)
         self._surfels, self._save = surfels, save
         self._keyframes = KeyframeReader(self, camera)
         self._confidence = self.create_publisher(PointCloud2, topics.CONFIDENCE, topics.LATEST)
@@ -103,5 +103,5 @@ class SplatMapper(Worker):
         self._save(self._surfels, self._to_user)
         return self.on_count()
 
-    def state(self) -> State:
-        return self._surfels.state()
+    def state_dict(self) -> State:
+        return self._surfels.state_dict()

@@ -25,10 +25,10 @@ from trace_mapping.voxels import VoxelMap
 from trace_ros import topics
 from trace_ros.node import BEAT, Fields
 from trace_ros.sensors.pose_lookup import TFMessage
-from trace_ros.sensors.synchroniser import Capture, Intake
+from trace_ros.sensors.synchroniser import Capture, FrameSynchroniser
 from trace_ros.wire import maps, messages, states
 from trace_ros.wire.keyframes import CAMERA_FRAME, KeyframeWriter
-from trace_ros.worker import Post, Withdrawn, Worker
+from trace_ros.worker import NodeContext, Preempted, Worker
 
 _RECENT = 32  #: frames among which a keyframe can still be found
 _SHOW_PERIOD = 1.0
@@ -45,16 +45,18 @@ class VoxelMapper(Worker):
 
     def __init__(
         self,
-        post: Post,
+        context: NodeContext,
         camera: CameraSettings,
         voxels: VoxelSettings,
         tracking: TrackingSettings,
         box: Box | None,
         live: bool,
     ) -> None:
-        super().__init__(post)
+        super().__init__(context)
         self._settings, self._tracking = voxels, tracking
-        self._intake = Intake(self, self.robot, camera, self._camera_expected, live)
+        self._synchroniser = FrameSynchroniser(
+            self, self.robot, camera, self._camera_expected, live
+        )
         self._keyframes = KeyframeWriter(self)
         self._views: deque[int] = deque(maxlen=topics.EVERY.depth)
         self.listen(Header, topics.VIEWS, topics.EVERY, self._note_view)
@@ -85,7 +87,7 @@ class VoxelMapper(Worker):
             self._voxels.restore(unnest("voxels", saved))
             self._frontend.restore(unnest("frontend", saved))
         self.expect(self._keyframes.connected, "a subscriber to the keyframes")
-        self._in_mission, self._intake.jump = True, None
+        self._in_mission, self._synchroniser.jump = True, None
         grids = self._voxels.grid, self._voxels.space.grid
         return dict(zip(("grid", "fine"), map(maps.grid_fields, grids), strict=True))
 
@@ -93,8 +95,8 @@ class VoxelMapper(Worker):
         """Map up to `stamp`, then publish the whole map under the stamp of its last frame."""
         deadline = time.monotonic() + self.ros.patience
         while self._stamp < stamp or self._last_view < last_view:
-            if self.withdrawn():
-                raise Withdrawn
+            if self.preempted():
+                raise Preempted
             if time.monotonic() > deadline:
                 raise MissionFault(f"no frame could be mapped: {'; '.join(self.problems())}")
             self.wait(self.busy, BEAT)
@@ -114,17 +116,19 @@ class VoxelMapper(Worker):
         self._show_obstacles()
         return reply
 
-    def state(self) -> State:
-        return nest("voxels", self._voxels.state()) | nest("frontend", self._frontend.state())
+    def state_dict(self) -> State:
+        return nest("voxels", self._voxels.state_dict()) | nest(
+            "frontend", self._frontend.state_dict()
+        )
 
     def busy(self) -> bool:
-        return self._view_is_due() or self._intake.ready()
+        return self._view_is_due() or self._synchroniser.ready()
 
     def idle(self) -> None:
-        if self._in_mission and self._intake.jump:
-            jump, self._intake.jump = self._intake.jump, None
+        if self._in_mission and self._synchroniser.jump:
+            jump, self._synchroniser.jump = self._synchroniser.jump, None
             raise MissionFault(jump)
-        if (capture := self._intake.take()) and self._mapping:
+        if (capture := self._synchroniser.take()) and self._mapping:
             self._integrate(capture)
         while self._view_is_due():
             self._send_keyframe(self._views.popleft())

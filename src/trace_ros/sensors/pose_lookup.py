@@ -13,7 +13,7 @@ from trace_core.robot import Robot
 from trace_io.stamps import OPTICAL_IN, PoseTrack, pose_row, seconds
 from trace_io.transform_tree import TransformTree
 from trace_ros.node import TraceNode
-from trace_ros.sensors.subscriber import Feed
+from trace_ros.sensors.subscriber import Subscriber
 from trace_ros.wire import states
 
 try:
@@ -26,14 +26,14 @@ _KEEP = 5.0  #: seconds of poses that are remembered
 _QUEUE = 100
 
 
-class Fix(NamedTuple):
+class StampedPose(NamedTuple):
     """Camera and robot at one instant, in the odometry frame."""
 
     pose: Array  #: (4, 4) optical pose
     state: Array  #: (D,)
 
 
-class Locator:
+class PoseLookup:
     """Follows the pose source that the settings name. Call it under the node's lock."""
 
     def __init__(self, node: TraceNode, robot: Robot, live: bool) -> None:
@@ -49,7 +49,7 @@ class Locator:
         self.by_tf = self._source == "tf"
 
         kind = states.state_type(robot, node.ros)
-        self.feed = Feed(
+        self.subscriber = Subscriber(
             node, kind, states.state_topic(robot, node.ros), _QUEUE, self._take_state, timely=live
         )
         if self.by_tf and TFMessage is None:
@@ -61,14 +61,14 @@ class Locator:
             node.listen(TFMessage, "/tf_static", latched, partial(self._take_tf, True))
 
     @property
-    def needs_feed(self) -> bool:
+    def needs_topic(self) -> bool:
         return self._arm or not self.by_tf
 
     @property
     def source(self) -> str:
-        return "/tf" if self.by_tf else self.feed.topic
+        return "/tf" if self.by_tf else self.subscriber.topic
 
-    def at(self, time: float, frame: str) -> Fix | None:
+    def at(self, time: float, frame: str) -> StampedPose | None:
         """The fix for an image of the camera frame `frame`; None if no pose covers its time."""
         fixed = self._node.ros.odometry_frame
         self.by_tf |= bool(frame) and self._tree.connects(fixed, frame) and self._tree.moves(frame)
@@ -85,7 +85,9 @@ class Locator:
             pose = states.camera_pose(self._robot, pose)
         if pose is None:
             return None
-        return Fix(pose, states.carrier_state(self._robot, pose) if state is None else state)
+        return StampedPose(
+            pose, states.carrier_state(self._robot, pose) if state is None else state
+        )
 
     def forget_after(self, time: float) -> None:
         """A clock has jumped back to `time`: drop the poses from before the jump."""
@@ -97,7 +99,7 @@ class Locator:
 
     def _take_state(self, message: Any) -> None:
         time = seconds(message.header.stamp)
-        if self.needs_feed:
+        if self.needs_topic:
             self.forget_after(time)
         try:
             if self._arm:
@@ -105,7 +107,7 @@ class Locator:
             elif not self._track.add(time, pose_row(message)):
                 raise ValueError("its pose is not finite, or its quaternion is no rotation")
         except ValueError as error:
-            self._node.notice("state", f"a message on {self.feed.topic} is unusable: {error}")
+            self._node.notice("state", f"a message on {self.subscriber.topic} is unusable: {error}")
             return
         self._optical = "optical" in getattr(message, "child_frame_id", "")
         self.newest = time

@@ -9,7 +9,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from trace_ros.node import TraceNode
 
 
-class Feed:
+class Subscriber:
     """Reliable where the publisher allows it, else best effort.
 
     A `timely` one is always best effort: waiting for a lost message would hold up those behind it.

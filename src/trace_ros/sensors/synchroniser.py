@@ -15,10 +15,10 @@ from trace_core.robot import Robot
 from trace_core.settings import CameraSettings
 from trace_io import images
 from trace_io.lens import Lens
-from trace_io.stamps import Pairer, seconds
+from trace_io.stamps import StampSynchroniser, seconds
 from trace_ros.node import TraceNode
-from trace_ros.sensors.pose_lookup import Fix, Locator
-from trace_ros.sensors.subscriber import Feed
+from trace_ros.sensors.pose_lookup import PoseLookup, StampedPose
+from trace_ros.sensors.subscriber import Subscriber
 from trace_ros.wire.messages import NANOSECONDS, stamp_of
 
 _QUEUE = 30  #: images that may wait for their partner, and pairs for their pose
@@ -32,7 +32,7 @@ class Capture(NamedTuple):
     state: Array  #: (D,) the robot's, in the odometry frame
 
 
-class Intake:
+class FrameSynchroniser:
     """Hands out the newest pair of colour and depth whose pose is known, and drops older ones.
 
     Topics count as silent only while `expected()` is true. `live` says that poses flow in real
@@ -50,19 +50,21 @@ class Intake:
         self.dropped = 0  #: frames that newer ones overtook
         self.jump: str | None = None  #: describes the last time that the clock went back
         self._node, self._range, self._expected = node, (camera.near, camera.far), expected
-        self._pairer = Pairer(node.ros.pair_tolerance, _QUEUE)
+        self._stamp_pairs = StampSynchroniser(node.ros.pair_tolerance, _QUEUE)
         self._pairs: deque[tuple[Any, Any]] = deque(maxlen=_QUEUE)
         self._stamps = [-1, -1]
         self._info: CameraInfo | None = None
         self._lens: Lens | None = None
         self._unpaired_since: float | None = None
         self._unposed_since: float | None = None
-        self._locator = Locator(node, robot, live)
-        self._feeds = [Feed(node, CameraInfo, node.ros.info_topic, 1, self._take_info)]
+        self._lookup = PoseLookup(node, robot, live)
+        self._subscribers = [Subscriber(node, CameraInfo, node.ros.info_topic, 1, self._take_info)]
         for stream, topic in enumerate((node.ros.color_topic, node.ros.depth_topic)):
             compressed = topic.endswith(("/compressed", "/compressedDepth"))
             kind = CompressedImage if compressed else Image
-            self._feeds.append(Feed(node, kind, topic, 2, partial(self._take_image, stream)))
+            self._subscribers.append(
+                Subscriber(node, kind, topic, 2, partial(self._take_image, stream))
+            )
         node.create_timer(_CHECK_PERIOD, self._check)
 
     def ready(self) -> bool:
@@ -74,22 +76,24 @@ class Intake:
         with self._node.locked():
             if (posed := self._newest_posed()) is None:
                 return None
-            older, fix = posed
+            older, stamped = posed
             for _ in range(older + 1):
                 color, depth = self._pairs.popleft()
             self._drop(older)
             self._unposed_since = None
         try:
-            return Capture(stamp_of(depth.header), self._decode(color, depth, fix.pose), fix.state)
+            return Capture(
+                stamp_of(depth.header), self._decode(color, depth, stamped.pose), stamped.state
+            )
         except InputError as error:
             self._node.notice("images", str(error))
             return None
 
-    def _newest_posed(self) -> tuple[int, Fix] | None:
+    def _newest_posed(self) -> tuple[int, StampedPose] | None:
         for index in reversed(range(len(self._pairs) if self._info else 0)):
             head = self._pairs[index][1].header
-            if fix := self._locator.at(seconds(head.stamp), head.frame_id):
-                return index, fix
+            if stamped := self._lookup.at(seconds(head.stamp), head.frame_id):
+                return index, stamped
         return None
 
     def _decode(self, color_message: Any, depth_message: Any, pose: Array) -> Frame:
@@ -116,10 +120,10 @@ class Intake:
             self.jump = f"the camera's clock jumped back by {(last - stamp) / NANOSECONDS:.1f} s"
             self._node.notice("clock", self.jump)
             self._pairs.clear()
-            self._locator.forget_after(stamp / NANOSECONDS)
+            self._lookup.forget_after(stamp / NANOSECONDS)
         self._stamps[stream] = stamp
         self._unpaired_since = self._unpaired_since or time.monotonic()
-        for pair in self._pairer.add(stream, stamp / NANOSECONDS, image):
+        for pair in self._stamp_pairs.add(stream, stamp / NANOSECONDS, image):
             self._unpaired_since = None
             self._unposed_since = self._unposed_since or time.monotonic()
             self._drop(int(len(self._pairs) == _QUEUE))
@@ -134,10 +138,10 @@ class Intake:
             )
 
     def _check(self) -> None:
-        node, locator, expected = self._node, self._locator, self._expected()
-        for feed in self._feeds:
-            feed.check(expected)
-        locator.feed.check(expected and locator.needs_feed)
+        node, lookup, expected = self._node, self._lookup, self._expected()
+        for subscriber in self._subscribers:
+            subscriber.check(expected)
+        lookup.subscriber.check(expected and lookup.needs_topic)
         overdue = time.monotonic() - node.ros.silence
         unpaired = unposed = None
         with node.locked():
@@ -153,9 +157,9 @@ class Intake:
                 and (self._unposed_since or overdue) < overdue
                 and not self.ready()
             ):
-                unposed = f"{locator.source} gives no pose at the images' stamps"
-                if locator.newest is not None:
-                    lead = self._stamps[1] / NANOSECONDS - locator.newest
+                unposed = f"{lookup.source} gives no pose at the images' stamps"
+                if lookup.newest is not None:
+                    lead = self._stamps[1] / NANOSECONDS - lookup.newest
                     unposed += (
                         f": the offset of their clocks is {lead:+.2f} s (mixed use_sim_time?)"
                     )

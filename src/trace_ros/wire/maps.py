@@ -8,7 +8,7 @@ from std_msgs.msg import Header
 
 from trace_core.arrays import Array
 from trace_core.grid import Grid
-from trace_core.occupancy import UNKNOWN, Space
+from trace_core.occupancy import UNKNOWN, OccupancyGrid
 from trace_core.snapshot import SurfelSummary
 from trace_ros.wire.messages import cloud_message, rows_of, stamp_of
 
@@ -74,7 +74,7 @@ class SpaceWriter:
     Changes add up until the next whole, so a reader needs only the newest of each kind.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: OccupancyGrid) -> None:
         self._cells = space.cells.reshape(-1)
         self._sent = self._cells.copy()
         self._changed = np.zeros(self._cells.size, bool)
@@ -106,7 +106,7 @@ class SpaceReader:
     """A copy of the space that a `SpaceWriter` sends, as of `stamp`."""
 
     def __init__(self, grid: Grid) -> None:
-        self.space = Space.unknown(grid)
+        self.space = OccupancyGrid.unknown(grid)
         self.stamp = -1
 
     def take_whole(self, cloud: PointCloud2) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from trace_core.arrays import Array
-from trace_core.occupancy import Space
+from trace_core.occupancy import OccupancyGrid
 from trace_core.robot import Robot
 from trace_core.trajectory import Plan
 from trace_planner.roadmaps.base import Roadmap, margins
@@ -41,7 +41,7 @@ class Search:
     """TRACE's own roadmap, searched from a (D,) state on the gate's distance field."""
 
     def __init__(
-        self, roadmap: Roadmap, space: Space, start: Array, rng: np.random.Generator
+        self, roadmap: Roadmap, space: OccupancyGrid, start: Array, rng: np.random.Generator
     ) -> None:
         self._robot = roadmap.robot
         self._field = roadmap.robot.distance_field(space, space.grid.box)

@@ -11,7 +11,7 @@ from trace_core.robot import Robot
 from trace_planner.baselines.viewpoints.base import Search, Viewpoints
 
 
-class Walking(Viewpoints):
+class OnFoot(Viewpoints):
     """The places of the body at which it can take most headings, at the camera's height."""
 
     def __init__(self, robot: Robot, start: Array, search: Search, camera: Camera) -> None:

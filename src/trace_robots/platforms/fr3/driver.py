@@ -13,7 +13,7 @@ from trace_core.trajectory import Trajectory
 from trace_robots.driver import Driver, Reading
 from trace_robots.gate import Gate
 from trace_robots.platforms.fr3.model import Fr3
-from trace_robots.progress import Motion
+from trace_robots.progress import PathProgress
 from trace_robots.settings import DriverSettings
 
 #: Trajectories run this much slower than timed. At the very limit, franky could reach a waypoint's
@@ -112,7 +112,7 @@ class Fr3Driver(Driver):
         with self._translated():
             self._arm.move(franky.JointWaypointMotion(waypoints), asynchronous=True)
 
-    def _steer(self, motion: Motion) -> bool:
+    def _steer(self, motion: PathProgress) -> bool:
         # Changing waypoints in flight could send the arm back to one that it has just passed.
         if self._sent is not None and motion.trajectory is not self._sent:
             self._halt()

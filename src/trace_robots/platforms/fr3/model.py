@@ -9,7 +9,7 @@ from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_core.grid import Box
-from trace_core.occupancy import FREE, UNKNOWN, DistanceField, Space
+from trace_core.occupancy import FREE, UNKNOWN, DistanceField, OccupancyGrid
 from trace_core.robot import Placement, Robot
 from trace_core.trajectory import Plan
 from trace_robots.platforms.settings import Fr3Settings
@@ -144,24 +144,24 @@ class Fr3(Robot):
     def focus(self, box: Box) -> Box:
         return self.object_box
 
-    def vouch(self, space: Space, start: Array) -> None:
+    def vouch(self, space: OccupancyGrid, start: Array) -> None:
         """All that is above the table and outside the object's box."""
         vouched = np.ones(space.grid.shape, bool)
         vouched[space.grid.window(self.object_box)[1]] = False
         heights = space.grid.origin[2] + (np.arange(space.grid.shape[2]) + 0.5) * space.grid.cell[2]
-        space.vouch(vouched & (heights > self.settings.table))
+        space.assume_free(vouched & (heights > self.settings.table))
 
-    def sweep(self, space: Space, state: Array) -> None:
+    def sweep(self, space: OccupancyGrid, state: Array) -> None:
         spheres = self.place(state).spheres
         inside = self._outside_object_box(spheres) < 0
         if inside.any() and (space.crop(self.object_box).cells == UNKNOWN).any():
             for centre, radius in zip(spheres[inside], self.radii[inside], strict=True):
                 space.vouch_ball(centre, radius)
 
-    def distance_field(self, space: Space, box: Box) -> DistanceField:
+    def distance_field(self, space: OccupancyGrid, box: Box) -> DistanceField:
         """The column is left out: the shoulder stands in it, and `own_margins` guards the rest."""
         near = space.surroundings(box)
-        cells = Space(near.grid, near.cells.copy())
+        cells = OccupancyGrid(near.grid, near.cells.copy())
         top, radius = self.settings.column_height, self.settings.column_radius + _SPARE
         column = cells.crop(Box.around(np.array([[0, 0, 0], [0, 0, top]]), radius))
         x, y, z = np.moveaxis(column.grid.centres(), -1, 0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from trace_core import poses
 from trace_core.arrays import Array
-from trace_core.occupancy import Space
+from trace_core.occupancy import OccupancyGrid
 from trace_core.robot import Placement, Robot
 from trace_core.settings import FreeCameraSettings
 from trace_core.trajectory import Plan
@@ -47,7 +47,7 @@ class FreeCamera(Robot):
         waypoints[1:, 4] = np.repeat([-_LOOK_PITCH, _LOOK_PITCH], _LOOK_VIEWS_PER_TURN)
         return Plan(waypoints)
 
-    def vouch(self, space: Space, start: Array) -> None:
+    def vouch(self, space: OccupancyGrid, start: Array) -> None:
         space.vouch_ball(start[:3], self.settings.vouched_radius)
 
     def between(self, start: Array, end: Array, fractions: Array) -> Array:

@@ -19,7 +19,7 @@ from trace_robots.driver import Driver, Reading
 from trace_robots.gate import Gate
 from trace_robots.platforms.go2.model import Go2
 from trace_robots.platforms.go2.tracker import VelocityTracker
-from trace_robots.progress import Motion
+from trace_robots.progress import PathProgress
 from trace_robots.settings import DriverSettings
 
 #: The robot's own version. Later ones exchange no data with it, and can crash it.
@@ -137,7 +137,7 @@ class Go2Driver(Driver):
     def _begin(self, trajectory: Trajectory) -> None:
         self._tracker, self._steered_at = VelocityTracker(self.robot), self._clock()
 
-    def _steer(self, motion: Motion) -> bool:
+    def _steer(self, motion: PathProgress) -> bool:
         before, self._steered_at = self._steered_at, self._clock()
         command = self._tracker.command(motion.trajectory, self.state, self._steered_at - before)
         if command is None:

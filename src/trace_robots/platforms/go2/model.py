@@ -10,7 +10,7 @@ from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_core.grid import Box, Grid
-from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, DistanceField, Space
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, DistanceField, OccupancyGrid
 from trace_core.robot import Placement, Robot
 from trace_core.trajectory import Plan
 from trace_robots.platforms.settings import Go2Settings
@@ -83,7 +83,7 @@ class Go2(Robot):
         """One turn on the spot."""
         return Plan(state + np.outer(np.linspace(0, 2 * np.pi, _LOOK_VIEWS + 1), (0, 0, 1)))
 
-    def vouch(self, space: Space, start: Array) -> None:
+    def vouch(self, space: OccupancyGrid, start: Array) -> None:
         bottom, top = space.grid.box.lower[2], space.grid.box.upper[2]
         level, needed = self.settings.floor, self.settings.height + self.clearance
         if not (bottom < level and top >= level + needed):
@@ -97,18 +97,18 @@ class Go2(Robot):
         radius = np.linalg.norm(centres[:, :, 0, :2] - start[:2], axis=-1)
         wedge = np.interp(radius, (inner, outer), (self.settings.blind_height, 0))
         bottoms = centres[..., 2] - body.grid.cell[2] / 2 - self.settings.floor
-        body.vouch((radius <= inner)[..., None] | (bottoms < wedge[..., None]))
+        body.assume_free((radius <= inner)[..., None] | (bottoms < wedge[..., None]))
         _vouch_floor(floor, radius <= outer)
 
-    def sweep(self, space: Space, state: Array) -> None:
+    def sweep(self, space: OccupancyGrid, state: Array) -> None:
         floor, body = self._layers(space, Box.around(np.append(state[:2], 0), self.turning_radius))
         cos, sin = math.cos(state[2]), math.sin(state[2])
         local = (floor.grid.centres()[:, :, 0, :2] - state[:2]) @ [[cos, -sin], [sin, cos]]
         under = np.all(2 * np.abs(local) <= (self.settings.length, self.settings.width), axis=-1)
-        body.vouch(under[..., None])
+        body.assume_free(under[..., None])
         _vouch_floor(floor, under)
 
-    def distance_field(self, space: Space, box: Box) -> DistanceField:
+    def distance_field(self, space: OccupancyGrid, box: Box) -> DistanceField:
         """Distance in the plane to the columns that may hold an obstacle or a drop.
 
         A column is open if it has floor, and is free from there to the top of the body. Floor
@@ -124,10 +124,10 @@ class Go2(Robot):
         plane = Grid(body.grid.origin, body.grid.cell, (*body.grid.shape[:2], 1))
         return DistanceField.of(plane, (empty & supported)[..., None])
 
-    def _layers(self, space: Space, box: Box) -> tuple[Space, Space]:
+    def _layers(self, space: OccupancyGrid, box: Box) -> tuple[OccupancyGrid, OccupancyGrid]:
         """Views of the columns that `box` touches: the floor's cells, and the body's above them."""
 
-        def between(bottom: float, top: float) -> Space:
+        def between(bottom: float, top: float) -> OccupancyGrid:
             return space.crop(Box(np.append(box.lower[:2], bottom), np.append(box.upper[:2], top)))
 
         level, tolerance = self.settings.floor, self.settings.floor_tolerance
@@ -136,7 +136,7 @@ class Go2(Robot):
         return floor, between(above, level + self.settings.height + self.clearance)
 
 
-def _vouch_floor(floor: Space, columns: Array) -> None:
+def _vouch_floor(floor: OccupancyGrid, columns: Array) -> None:
     """Take the floor of the (X, Y) bool columns as solid, where nothing else was seen."""
     floor.cells[columns[..., None] & (floor.cells == UNKNOWN)] = OCCUPIED
 
