@@ -54,6 +54,24 @@ class Robot(ABC):
     def vouch(self, space: OccupancyGrid, start: Array) -> None:
         """Mark what the user vouches for around the (D,) start state as free."""
 
+    @property
+    def fixed_base(self) -> bool:
+        """Whether the state is joint angles over a base that stays put, and not a body's pose."""
+        return "yaw" not in self.state_names
+
+    @property
+    def planar(self) -> bool:
+        """Whether the body keeps to a level floor."""
+        return not self.fixed_base and "z" not in self.state_names
+
+    def body_box(self) -> Box | None:
+        """The body in its own frame, where a box describes it better than its spheres."""
+        return None
+
+    def mission_box(self, given: Box | None, cell: float) -> Box | None:
+        """The box to map, from the user's if any, for fine cells of `cell` metres."""
+        return given
+
     def look_again(self, state: Array) -> Plan:
         """A fresh look from a (D,) state in mid-mission, where there may be little room."""
         return self.look_around(state)

@@ -1,8 +1,8 @@
 """The mission's own settings, and every package's group composed into one model."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
 from trace_core import settings as core
 from trace_core.settings import Group, Profiles
@@ -13,6 +13,7 @@ from trace_mapping.sensing import settings as sensing
 from trace_planner import settings as planning
 from trace_robots import settings as motion
 from trace_robots.platforms import settings as bodies
+from trace_robots.platforms.registry import check_name
 from trace_ros import settings as ros_nodes
 from trace_sim_bridge import settings as simulator
 
@@ -26,7 +27,9 @@ class MissionSettings(Group):
     scene: str = Field(
         "room", min_length=1, description="A mesh file, or a built-in scene as NAME or NAME:SEED."
     )
-    robot: Literal["free", "go2", "fr3"] = Field("free", description="What carries the camera.")
+    robot: Annotated[str, AfterValidator(check_name)] = Field(
+        "free", description="What carries the camera: free, go2, fr3, or your MODULE:CLASS."
+    )
     preset: Literal["default", "paper"] = Field(
         "default", description="`paper` is the published method and protocol."
     )

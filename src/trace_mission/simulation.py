@@ -32,7 +32,7 @@ class Simulation:
         self.clock, self.record = Clock(settings), Record()
         self.interrupt = threading.Event()
         self.camera, seed = settings.camera.build(), settings.mission.seed
-        self.frontend = Frontend(settings.tracking, planar=robot.name == "go2")
+        self.frontend = Frontend(settings.tracking, planar=robot.planar)
         self.voxels = VoxelMap(world.box, settings.voxels)
         self.surfels = SurfelMap(settings.surfels, seed)
         self.planner = make_planner(settings.planner, robot, self.camera, seed)

@@ -7,6 +7,7 @@ arguments as ROS parameters, from which every node builds the same `Launch`.
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,12 @@ import numpy as np
 
 from trace_core.errors import InputError
 from trace_core.grid import Box
+from trace_core.platform import Platform
+from trace_core.robot import Robot
 from trace_mission.config import flatten, load_settings, parse_assignments
 from trace_mission.run_folder import RunFolder
 from trace_mission.settings import Settings
+from trace_robots.platforms.registry import find_platform
 
 PACKAGE = "trace_recon"
 
@@ -97,6 +101,14 @@ class Launch:
             raise InputError(f"give {name}:=... ({meaning[0].lower()}{meaning[1:-1]})")
         return str(self.given[name])
 
+    @cached_property
+    def platform(self) -> Platform:
+        return find_platform(self.settings.mission.robot)
+
+    @cached_property
+    def robot(self) -> Robot:
+        return self.platform.robot(self.settings)
+
     @property
     def out(self) -> Path:
         return Path(self.required("out"))
@@ -112,7 +124,7 @@ class Launch:
     @property
     def live(self) -> bool:
         """Whether a driver moves the robot, in real time."""
-        return self.settings.mission.robot != "free" and _flag(self.given, "sdk", True)
+        return self.platform.has_driver and _flag(self.given, "sdk", True)
 
     @property
     def drifts(self) -> bool:
@@ -123,7 +135,7 @@ class Launch:
     @property
     def mover(self) -> str:
         if self.live:
-            return f"{self.settings.mission.robot}_driver"
+            return self.platform.node
         return "bag_player" if self.mode == "replay" else "sim_bridge"
 
     @property
@@ -139,19 +151,11 @@ class Launch:
     @property
     def box(self) -> Box | None:
         """The mission's box, unless it is the scene's or the recording's."""
-        settings, corners = self.settings, self.settings.mission.box
-        if corners is None and self.mode == "fr3":
-            corners = (*settings.fr3.workspace_lower, *settings.fr3.workspace_upper)
-        if corners is None:
+        corners = self.settings.mission.box
+        if corners is None and self.mode == "sim":
             return None
-        lower, upper = np.reshape(corners, (2, 3))
-        if settings.mission.robot == "go2":
-            # The floor must lie in the middle of a layer of cells.
-            cell = settings.voxels.fine_size
-            lower[2] = settings.go2.floor - cell / 2
-            top = max(upper[2], settings.go2.floor + 2 * settings.go2.height)
-            upper[2] = lower[2] + np.ceil((top - lower[2]) / cell) * cell
-        return Box(lower, upper)
+        given = None if corners is None else Box(*np.reshape(corners, (2, 3)))
+        return self.robot.mission_box(given, self.settings.voxels.fine_size)
 
     def checked_nodes(self) -> list[str]:
         """The executables to start on this host, once all that they need has been given."""
@@ -161,10 +165,10 @@ class Launch:
             raise InputError(f"this launch has no node {unknown[0]}; it has {', '.join(every)}")
         for name in ("out", *(_OWN[self.mode] if self.mode != "sim" else ())):
             self.required(name)
-        if self.mode == "go2" and self.box is None:
+        if self.mode not in ("sim", "replay") and self.box is None:
             self.required("box")
         _flag(self.given, "autostart", False)
-        if self.drifts and self.mover != "go2_driver":
+        if self.drifts and not (self.live and self.robot.planar):
             raise InputError("under ROS only the Go2's odometry drifts, and only with sdk:=true")
         if "mission" in chosen:
             RunFolder(self.out).check(self.settings, self.resume)
@@ -187,7 +191,7 @@ class Launch:
         """What RViz is started with; None if it is not wanted."""
         if not _flag(self.given, "rviz", False):
             return None
-        layout = config_file("fr3.rviz" if self.settings.mission.robot == "fr3" else "trace.rviz")
+        layout = config_file("fr3.rviz" if self.robot.fixed_base else "trace.rviz")
         return ["-d", str(layout), "--ros-args", "-p", f"use_sim_time:={not self.live}"]
 
 

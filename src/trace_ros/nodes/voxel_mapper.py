@@ -135,7 +135,7 @@ class VoxelMapper(Worker):
 
     def _begin(self, box: Box) -> None:
         self._voxels = VoxelMap(box, self._settings)
-        self._frontend = Frontend(self._tracking, planar=self.robot.name == "go2")
+        self._frontend = Frontend(self._tracking, planar=self.robot.planar)
         self._space = maps.SpaceWriter(self._voxels.space)
         self._recent.clear()
         self._mapping = True
@@ -154,7 +154,7 @@ class VoxelMapper(Worker):
         frame = self._frontend.process(self.robot.mask_body(frame, state))
         frame = replace(frame, depth=within_range(frame.depth, frame.camera))
         correction = self._frontend.correction
-        if states.is_arm(self.robot):
+        if self.robot.fixed_base:
             # An arm's base does not drift: its gate keeps that frame, and only surfels are aligned.
             placed, correction = replace(frame, pose=capture.frame.pose), np.eye(4)
         else:

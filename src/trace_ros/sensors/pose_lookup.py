@@ -38,7 +38,7 @@ class PoseLookup:
 
     def __init__(self, node: TraceNode, robot: Robot, live: bool) -> None:
         self._node, self._robot, self._source = node, robot, node.ros.pose_source
-        self._arm = states.is_arm(robot)
+        self._arm = robot.fixed_base
         if self._source in (("odometry", "pose") if self._arm else ("joints",)):
             raise InputError(f"ros.pose_source {self._source} does not suit the robot {robot.name}")
         self._track = PoseTrack(_MAX_GAP, _KEEP)

@@ -8,7 +8,6 @@ from visualization_msgs.msg import Marker, MarkerArray
 from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.robot import Robot
-from trace_robots.platforms.go2.model import Go2
 from trace_ros.wire.messages import pose_message
 from trace_ros.wire.states import body_pose
 
@@ -18,12 +17,11 @@ _CAMERA = ColorRGBA(r=1.0, g=0.5, b=0.0, a=1.0)
 
 
 def body_markers(head: Header, robot: Robot, state: Array) -> MarkerArray:
-    """The Go2's box, or another robot's spheres with their clearance, at a (D,) state."""
+    """The body's box, or else its spheres with their clearance, at a (D,) state."""
     shapes = [(Marker.CUBE, robot.camera_poses(state), _CAMERA_SIZE, _CAMERA)]
-    if isinstance(robot, Go2):
-        size, pose = robot.settings, body_pose(robot, state)
-        pose[2, 3] = size.floor + size.height / 2
-        shapes.append((Marker.CUBE, pose, (size.length, size.width, size.height), _BODY))
+    if box := robot.body_box():
+        pose = body_pose(robot, state) @ poses.compose(np.eye(3), (box.lower + box.upper) / 2)
+        shapes.append((Marker.CUBE, pose, box.extent.tolist(), _BODY))
     else:
         for centre, radius in zip(robot.place(state).spheres, robot.radii, strict=True):
             across = 2 * float(radius + robot.clearance)

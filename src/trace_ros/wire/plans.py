@@ -18,7 +18,7 @@ from trace_core.trajectory import Plan, Trajectory
 from trace_ros import topics
 from trace_ros.node import Fields, TraceNode
 from trace_ros.wire.messages import NANOSECONDS, header, path_message, pose_of, transform_message
-from trace_ros.wire.states import BODY_FRAME, body_pose, body_state, is_arm, joint_names
+from trace_ros.wire.states import BODY_FRAME, body_pose, body_state, joint_names
 
 
 class PlanWriter:
@@ -57,7 +57,7 @@ def plan_of(fields: Fields) -> Plan | None:
 
 
 def trajectory_type(robot: Robot) -> type:
-    return JointTrajectory if is_arm(robot) else MultiDOFJointTrajectory
+    return JointTrajectory if robot.fixed_base else MultiDOFJointTrajectory
 
 
 def trajectory_message(
@@ -65,7 +65,7 @@ def trajectory_message(
 ) -> JointTrajectory | MultiDOFJointTrajectory:
     points = []
     for state, time in zip(trajectory.states, trajectory.times, strict=True):
-        if is_arm(robot):
+        if robot.fixed_base:
             point = JointTrajectoryPoint(positions=state.tolist())
         else:
             transforms = [transform_message(body_pose(robot, state))]
@@ -73,7 +73,7 @@ def trajectory_message(
         sec, nanosec = divmod(round(time * NANOSECONDS), NANOSECONDS)
         point.time_from_start = Duration(sec=sec, nanosec=nanosec)
         points.append(point)
-    names = joint_names(robot) if is_arm(robot) else [BODY_FRAME]
+    names = joint_names(robot) if robot.fixed_base else [BODY_FRAME]
     return trajectory_type(robot)(header=head, joint_names=names, points=points)
 
 
@@ -81,7 +81,7 @@ def waypoints_of(
     message: JointTrajectory | MultiDOFJointTrajectory, robot: Robot, near: Array
 ) -> Array:
     """(N, D) states. Yaw takes the short way from the (D,) state `near`, and between points."""
-    if is_arm(robot):
+    if robot.fixed_base:
         return np.array([point.positions for point in message.points])
     states = np.array([body_state(robot, pose_of(point.transforms[0])) for point in message.points])
     yaw = robot.state_names.index("yaw")

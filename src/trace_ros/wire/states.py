@@ -19,10 +19,6 @@ BODY_FRAME = "base_link"
 _POSE_NAMES = ("x", "y", "z", "yaw", "pitch")
 
 
-def is_arm(robot: Robot) -> bool:
-    return "yaw" not in robot.state_names
-
-
 def joint_names(robot: Robot) -> list[str]:
     return [f"{robot.name}_joint{i + 1}" for i in range(len(robot.state_names))]
 
@@ -46,7 +42,7 @@ def camera_pose(robot: Robot, body: Array) -> Array:
     A walker's camera keeps its height over the floor, wherever its odometry puts z.
     """
     mounting, height = _mounting(robot)
-    if "z" not in robot.state_names:
+    if robot.planar:
         body = poses.compose(body[:3, :3], np.append(body[:2, 3], height))
     return body @ mounting
 
@@ -63,11 +59,13 @@ def _mounting(robot: Robot) -> tuple[Array, float]:
 
 
 def state_topic(robot: Robot, ros: RosSettings) -> str:
-    return ros.pose_topic or (topics.JOINTS if is_arm(robot) else topics.ODOMETRY)
+    return ros.pose_topic or (topics.JOINTS if robot.fixed_base else topics.ODOMETRY)
 
 
 def state_type(robot: Robot, ros: RosSettings) -> type:
-    return JointState if is_arm(robot) else PoseStamped if ros.pose_source == "pose" else Odometry
+    return (
+        JointState if robot.fixed_base else PoseStamped if ros.pose_source == "pose" else Odometry
+    )
 
 
 class StateWriter:

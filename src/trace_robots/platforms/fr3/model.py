@@ -141,6 +141,9 @@ class Fr3(Robot):
         glances[:, 4:6] += _GLANCES
         return Plan(np.vstack([state, glances[self._is_vouched(glances)], state]))
 
+    def mission_box(self, given: Box | None, cell: float) -> Box | None:
+        return given or self.workspace
+
     def focus(self, box: Box) -> Box:
         return self.object_box
 

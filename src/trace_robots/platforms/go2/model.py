@@ -83,6 +83,20 @@ class Go2(Robot):
         """One turn on the spot."""
         return Plan(state + np.outer(np.linspace(0, 2 * np.pi, _LOOK_VIEWS + 1), (0, 0, 1)))
 
+    def body_box(self) -> Box:
+        size = self.settings
+        half = np.array([size.length, size.width]) / 2
+        return Box(np.append(-half, size.floor), np.append(half, size.floor + size.height))
+
+    def mission_box(self, given: Box | None, cell: float) -> Box | None:
+        """It reaches down to the floor, which lies in the middle of a layer of cells."""
+        if given is None:
+            return None
+        bottom = self.settings.floor - cell / 2
+        top = max(given.upper[2], self.settings.floor + 2 * self.settings.height)
+        top = bottom + np.ceil((top - bottom) / cell) * cell
+        return Box(np.append(given.lower[:2], bottom), np.append(given.upper[:2], top))
+
     def vouch(self, space: OccupancyGrid, start: Array) -> None:
         bottom, top = space.grid.box.lower[2], space.grid.box.upper[2]
         level, needed = self.settings.floor, self.settings.height + self.clearance

@@ -1,0 +1,55 @@
+"""A platform: all that is particular to one kind of robot."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+
+from trace_core.errors import InputError
+
+if TYPE_CHECKING:
+    from trace_core.arrays import Array
+    from trace_core.driver import Driver
+    from trace_core.robot import Robot
+
+
+class SimulatedRobot(Protocol):
+    """Answers a platform's driver as the real robot would, in real time and over loopback."""
+
+    @property
+    def address(self) -> str:
+        """What its driver is given: `lo` or a 127.x.x.x address, with an optional `:NUMBER`."""
+
+    @property
+    def state(self) -> Array:
+        """Where it truly is, (D,)."""
+
+    def close(self) -> None: ...
+
+
+class Platform(ABC):
+    """Builds a robot's parts. `settings` are the mission's whole `Settings`.
+
+    Only `robot` is required. Without a driver the robot moves in simulation alone.
+    """
+
+    #: The ROS executable that runs its driver.
+    node: ClassVar[str] = "driver"
+    #: The launch argument that gives the real robot's address.
+    address_argument: ClassVar[str] = "address"
+
+    @abstractmethod
+    def robot(self, settings: Any) -> Robot:
+        """Its kinematics, body and limits."""
+
+    def driver(self, robot: Any, settings: Any, address: str) -> Driver:
+        """The link to the robot at `address`, not yet connected."""
+        raise InputError(f"the robot {robot.name} has no driver, so it moves in simulation only")
+
+    def simulate(self, robot: Any, settings: Any, start: Array) -> SimulatedRobot:
+        """A running stand-in for the hardware, at the (D,) state `start`."""
+        raise InputError(f"nothing simulates the hardware of {robot.name}: give sdk:=false")
+
+    @property
+    def has_driver(self) -> bool:
+        return type(self).driver is not Platform.driver
