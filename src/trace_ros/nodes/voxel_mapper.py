@@ -6,11 +6,9 @@ from dataclasses import astuple, replace
 from typing import NamedTuple
 
 import numpy as np
-from geometry_msgs.msg import TransformStamped
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
-from trace_core import poses
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Frame
 from trace_core.errors import MissionFault
@@ -24,10 +22,10 @@ from trace_mapping.settings import VoxelSettings
 from trace_mapping.voxels import VoxelMap
 from trace_ros import topics
 from trace_ros.node import BEAT, Fields
-from trace_ros.sensors.pose_lookup import TFMessage
 from trace_ros.sensors.synchroniser import Capture, FrameSynchroniser
 from trace_ros.wire import maps, messages, states
-from trace_ros.wire.keyframes import CAMERA_FRAME, KeyframeWriter
+from trace_ros.wire.frames import FrameWriter
+from trace_ros.wire.keyframes import KeyframeWriter
 from trace_ros.worker import NodeContext, Preempted, Worker
 
 _RECENT = 32  #: frames among which a keyframe can still be found
@@ -64,8 +62,7 @@ class VoxelMapper(Worker):
         self._out = {
             name: self.create_publisher(PointCloud2, name, topics.LATEST) for name in clouds
         }
-        self._correction = self.create_publisher(TransformStamped, topics.CORRECTION, topics.LATEST)
-        self._tf = TFMessage and self.create_publisher(TFMessage, "/tf", topics.EVERY)
+        self._frame_writer = FrameWriter(self)
 
         self._recent: deque[_Mapped] = deque(maxlen=_RECENT)
         self._last_view = -1
@@ -167,7 +164,7 @@ class VoxelMapper(Worker):
         self._seconds += time.perf_counter() - began
 
         head = messages.header(stamp)
-        self._publish_frames(head, placed.pose, correction)
+        self._frame_writer.send(head, placed.pose, correction)
         if self._in_mission:
             self._out[topics.SPACE_CHANGES].publish(self._space.changes(head))
         elif time.monotonic() > self._shown_at + _SHOW_PERIOD:
@@ -176,28 +173,6 @@ class VoxelMapper(Worker):
             self._show_obstacles()
         self.figures["frames mapped"] += 1
         self.figures["delay"] = round(self.get_clock().now().nanoseconds / 1e9 - frame.time, 3)
-
-    def _publish_frames(self, head: Header, camera: Array, correction: Array) -> None:
-        """The drift correction, and for RViz the map's frame and the camera's.
-
-        On /tf the map hangs under the odometry frame, which may already have a parent.
-        """
-        odometry = self.ros.odometry_frame
-
-        def link(parent: str, child: str, pose: Array) -> TransformStamped:
-            return TransformStamped(
-                header=Header(stamp=head.stamp, frame_id=parent),
-                child_frame_id=child,
-                transform=messages.transform_message(pose),
-            )
-
-        self._correction.publish(link(messages.MAP_FRAME, odometry, correction))
-        if self._tf:
-            links = [
-                link(odometry, messages.MAP_FRAME, poses.invert(correction)),
-                link(messages.MAP_FRAME, CAMERA_FRAME, camera),
-            ]
-            self._tf.publish(TFMessage(transforms=links))
 
     def _publish_voxels(self) -> None:
         head, voxels = messages.header(self._stamp), self._voxels
