@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -73,6 +73,8 @@ class MapSnapshot:
         voxels: (X, Y, Z) uint8: UNKNOWN, FREE, OCCUPIED or UNCERTAIN.
         space: the fine cells that the safety gate reads, over the same box.
         renderer: None where the surfels live in another process.
+        keyframe_poses: (N, 4, 4) the keyframes taken since the last snapshot that was planned on.
+        track: (M, 3) the camera's position at every frame since then, keyframe or not.
     """
 
     grid: Grid
@@ -80,6 +82,8 @@ class MapSnapshot:
     surfels: SurfelSummary
     space: OccupancyGrid
     renderer: Renderer | None = None
+    keyframe_poses: Array = field(default_factory=lambda: np.zeros((0, 4, 4)))
+    track: Array = field(default_factory=lambda: np.zeros((0, 3)))
 
 
 class Planner(Protocol):
