@@ -2,16 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.camera import Frame
-from trace_core.errors import MissionFault
+from trace_core.errors import InputError, MissionFault
 from trace_core.grid import Box
 from trace_core.occupancy import DistanceField, OccupancyGrid
+from trace_core.staging import Staging
 from trace_core.trajectory import MAX_STEP_M, MAX_STEP_RAD, Plan, Trajectory
 
 _MAX_SEGMENT_STATES, _REFINEMENTS = 20_000, 24
@@ -37,6 +38,11 @@ class Robot(ABC):
     braking_time: float = 0.0  #: seconds from top speed to rest
     #: The state's coordinates in which a whole turn changes nothing.
     periodic: ClassVar[tuple[int, ...]] = ()
+    #: The planners' motion model. A `flying` state is x, y, z, yaw and pitch. A `unicycle`'s is x,
+    #: y and yaw, and it moves the way it faces. With `joints` each coordinate moves on its own.
+    motion: ClassVar[Literal["flying", "unicycle", "joints"]] = "joints"
+    #: The (D,) least and greatest angles of an arm, which inverse kinematics needs.
+    joint_limits: tuple[Array, Array] | None = None
 
     @abstractmethod
     def place(self, states: Any, xp: Any = np) -> Placement:
@@ -63,6 +69,17 @@ class Robot(ABC):
     def planar(self) -> bool:
         """Whether the body keeps to a level floor."""
         return not self.fixed_base and "z" not in self.state_names
+
+    def staging(self) -> Staging:
+        """How the simulator places this robot, and how its mission is scored."""
+        raise InputError(
+            f"the simulator cannot place the robot {self.name}: subclass FreeCamera, or define"
+            " staging()"
+        )
+
+    def states_of(self, cameras: Array) -> Array | None:
+        """(N, D) states along (N, 4, 4) camera poses; None if a run must store them as well."""
+        return None
 
     def body_box(self) -> Box | None:
         """The body in its own frame, where a box describes it better than its spheres."""

@@ -1,8 +1,8 @@
-"""The base of every settings group, and the groups for the camera and the free-flying robot.
+"""The base of every settings group, and the camera's group.
 
 Settings modules import nothing heavy, so that the command line starts at once. Each has a
-`PROFILES` table: for a preset (`paper`), a robot (`go2`, `fr3`) or a real sensor (`real`), the
-values that replace the defaults, by group.
+`PROFILES` table: for a preset (`paper`) or a real sensor (`real`), the values that replace the
+defaults, by group. A robot's profile, under its name, stands whole in its platform's table.
 """
 
 import math
@@ -54,8 +54,4 @@ class FreeCameraSettings(Group):
     )
 
 
-PROFILES: Profiles = {
-    "paper": {"camera": {"near": 0.0}, "free": {"turn_rate": None, "great_circles": True}},
-    "go2": {"camera": {"fov_x_deg": 69, "fov_y_deg": 42, "near": 0.3}},
-    "fr3": {"camera": {"fov_x_deg": 69, "fov_y_deg": 42, "near": 0.15, "far": 1.5}},
-}
+PROFILES: Profiles = {"paper": {"camera": {"near": 0.0}}}

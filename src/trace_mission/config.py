@@ -146,6 +146,15 @@ def _validate(values: Layer) -> Settings:
 
 def read_layer(path: Path) -> Layer:
     """The settings that a YAML file gives."""
+    values = read_yaml(path)
+    try:
+        return flatten(values)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def read_yaml(path: Path) -> Mapping[Any, Any]:
+    """The names and values in a YAML file of settings, however an editor saved it."""
     if path.is_file() and path.stat().st_size > _MAX_FILE_BYTES:
         raise InputError(f"{path} is over {_MAX_FILE_BYTES:,} bytes: too large for settings")
     text = read_text(path, legacy=True).replace("\N{NO-BREAK SPACE}", " ")
@@ -158,10 +167,7 @@ def read_layer(path: Path) -> Layer:
         raise InputError(f"{path} is not UTF-8 or UTF-16; save it as UTF-8")
     if not isinstance(values, Mapping | None):
         raise InputError(f"{path} must hold settings as `name: value`, not {_brief.repr(values)}")
-    try:
-        return flatten(values or {})
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    return values or {}
 
 
 class _Loader(yaml.SafeLoader):

@@ -12,7 +12,9 @@ from trace_mapping import settings as mapping
 from trace_mapping.sensing import settings as sensing
 from trace_planner import settings as planning
 from trace_robots import settings as motion
-from trace_robots.platforms import settings as bodies
+from trace_robots.platforms.fr3 import settings as franka
+from trace_robots.platforms.free import settings as flying
+from trace_robots.platforms.go2 import settings as unitree
 from trace_robots.platforms.registry import check_name
 from trace_ros import settings as ros_nodes
 from trace_sim_bridge import settings as simulator
@@ -84,9 +86,9 @@ class Settings(Group):
 
     mission: MissionSettings = MissionSettings()
     camera: core.CameraSettings = core.CameraSettings()
-    free: core.FreeCameraSettings = core.FreeCameraSettings()
-    go2: bodies.Go2Settings = bodies.Go2Settings()
-    fr3: bodies.Fr3Settings = bodies.Fr3Settings()
+    free: flying.FreeCameraSettings = flying.FreeCameraSettings()
+    go2: unitree.Go2Settings = unitree.Go2Settings()
+    fr3: franka.Fr3Settings = franka.Fr3Settings()
     sim: simulator.SimSettings = simulator.SimSettings()
     voxels: mapping.VoxelSettings = mapping.VoxelSettings()
     surfels: mapping.SurfelSettings = mapping.SurfelSettings()
@@ -114,7 +116,9 @@ PROFILES: Profiles = {
 
 _OWNERS = (
     core,
-    bodies,
+    flying,
+    unitree,
+    franka,
     simulator,
     mapping,
     sensing,

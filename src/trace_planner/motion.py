@@ -18,10 +18,8 @@ from trace_core.trajectory import Plan
 from trace_planner.fields import tensor
 from trace_planner.optimiser import Rollout
 from trace_planner.roadmaps.base import Roadmap
-from trace_planner.roadmaps.lattices import FlyingLattice, WalkingLattice
+from trace_planner.roadmaps.lattices import FlyingLattice, UnicycleLattice
 from trace_planner.roadmaps.sampled import SampledRoadmap
-from trace_robots.platforms.free.model import FreeCamera
-from trace_robots.platforms.go2.model import Go2
 
 MAX_PITCH = 1.2
 #: Units per second that stand in for a coordinate on which the robot spends no time.
@@ -31,8 +29,7 @@ _UNLIMITED = math.pi
 class MotionModel:
     """Every coordinate of the state moves on its own, as an arm's joints do.
 
-    It serves any `Robot` that has no model of its own. The top speeds are read off the robot's
-    timing of a long move along each coordinate.
+    The top speeds are read off the robot's timing of a long move along each coordinate.
 
     Attributes:
         speeds: (C,) the most that each control may be, per second.
@@ -103,7 +100,7 @@ class MotionModel:
 
 
 class Flying(MotionModel):
-    """The free camera: steps in x, y, z, yaw and pitch."""
+    """Steps in x, y, z, yaw and pitch."""
 
     angles = slice(3, 5)
 
@@ -134,8 +131,8 @@ class Flying(MotionModel):
         return FlyingLattice(self.robot, self.pace)
 
 
-class Walking(MotionModel):
-    """The Go2: steps forward and in yaw. It walks along arcs, and turns on the spot."""
+class Unicycle(MotionModel):
+    """Steps forward and in yaw. The robot moves along arcs, and turns on the spot."""
 
     angles = slice(2, 3)
     pieces = 6
@@ -157,16 +154,15 @@ class Walking(MotionModel):
         return np.stack([np.hypot(x, y), turn], axis=-1)
 
     def roadmap(self) -> Roadmap:
-        return WalkingLattice(self.robot, self.pace)
+        return UnicycleLattice(self.robot, self.pace)
 
 
-#: The model of each kind of robot, and of its subclasses.
-MOTIONS: dict[type, type[MotionModel]] = {Robot: MotionModel, FreeCamera: Flying, Go2: Walking}
+_MODELS = {"joints": MotionModel, "flying": Flying, "unicycle": Unicycle}
 
 
 def motion_of(robot: Robot) -> MotionModel:
-    """The model in `MOTIONS` for the robot's own class, or else for its nearest ancestor."""
-    return next(MOTIONS[kind] for kind in type(robot).__mro__ if kind in MOTIONS)(robot)
+    """The model that the robot declares."""
+    return _MODELS[robot.motion](robot)
 
 
 def first_waypoints(plan: Plan, count: int) -> Plan:

@@ -3,7 +3,6 @@
 from pydantic import Field, PositiveFloat
 
 from trace_core.settings import Group, Profiles
-from trace_planner.baselines.settings import PROFILES as _BASELINE_PROFILES
 from trace_planner.baselines.settings import BaselineSettings
 
 
@@ -99,29 +98,13 @@ class PlannerSettings(Group):
     baselines: BaselineSettings = BaselineSettings()
 
 
-_OWN_PROFILES: Profiles = {
-    "paper": {
-        "planner": {"name": "trace-paper", "start_up": True, "paper": {"fine_clearance": False}}
-    },
-    "go2": {"planner": {"trace": {"step_seconds": 0.6}, "paper": {"turning_weight": 0.5}}},
-    "fr3": {
-        "planner": {
-            "trace": {"step_seconds": 0.6, "new_sides": 0.2},
-            "paper": {
-                "footprint_depths": (0.15, 0.25, 0.35, 0.45, 0.55),
-                "footprint_sigma": 0.05,
-                "attenuation": 75,
-                "repulsion_sigma": 0.06,
-                "turning_weight": 0.5,
-            },
-        }
-    },
-}
-
 PROFILES: Profiles = {
-    name: {
-        "planner": _OWN_PROFILES.get(name, {}).get("planner", {})
-        | _BASELINE_PROFILES.get(name, {}).get("planner", {})
+    "paper": {
+        "planner": {
+            "name": "trace-paper",
+            "start_up": True,
+            "paper": {"fine_clearance": False},
+            "baselines": {"safe_paths": False},
+        }
     }
-    for name in _OWN_PROFILES | _BASELINE_PROFILES
 }

@@ -6,13 +6,12 @@ from trace_core.arrays import Array, State, nest, unnest
 from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot, Planner
 from trace_core.trajectory import Plan
-from trace_robots.platforms.free.model import FreeCamera
 
 
 class WithStartUp:
     """Moves to the centre of the first voxel, keeping every frame, and then asks `planner`.
 
-    A robot with a body cannot go where it has not looked, so it looks around instead.
+    A robot that cannot fly there looks around instead.
     """
 
     def __init__(self, planner: Planner, robot: Robot) -> None:
@@ -24,7 +23,7 @@ class WithStartUp:
         if self._started:
             return self._planner.plan(snapshot, state)
         self._started = True
-        if not isinstance(self._robot, FreeCamera):
+        if self._robot.motion != "flying":
             return self._robot.look_around(state)
         centre = snapshot.grid.centres(snapshot.grid.index(state[:3]))
         move = Plan(np.stack([state, np.concatenate([centre, state[3:]])]))

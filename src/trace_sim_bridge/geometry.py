@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -12,16 +11,8 @@ import open3d as o3d
 from trace_core.arrays import Array
 from trace_core.grid import Box, Grid
 from trace_core.jit import kernel
+from trace_core.staging import Hits
 from trace_io.scenes.model import area_vectors
-
-
-class Hits(NamedTuple):
-    """Where (...) rays first meet the mesh."""
-
-    distance: Array  #: (...) in lengths of the ray's direction; infinity for a miss
-    triangle: Array  #: (...) uint32
-    weights: Array  #: (..., 2) barycentric weights of the triangle's second and third corner
-    normal: Array  #: (..., 3) unit normal by the triangle's winding
 
 
 class Geometry:
@@ -41,6 +32,12 @@ class Geometry:
     def areas(self) -> Array:
         """(T,) square metres."""
         return np.linalg.norm(area_vectors(self.vertices, self.triangles), axis=1)
+
+    def subset(self, chosen: Array) -> Geometry:
+        """The triangles that a (T,) bool mask picks. If none, one that is out of every reach."""
+        if chosen.any():
+            return Geometry(self.vertices, self.triangles[chosen])
+        return Geometry(self.bounds.upper + 100 + np.eye(3), np.arange(3)[None])
 
     def cast_rays(self, rays: Array) -> Hits:
         """Follow (..., 6) float32 rays: an origin, then a direction."""

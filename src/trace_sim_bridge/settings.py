@@ -18,10 +18,10 @@ class SimSettings(Group):
         0.0,
         ge=-0.2,
         le=0.2,
-        description="The share by which the Go2's odometry overstates distance.",
+        description="The share by which a ground robot's odometry overstates distance.",
     )
     drift_yaw_deg: float = Field(
-        0.0, ge=-20, le=20, description="Degrees that the Go2's odometry veers left in each metre."
+        0.0, ge=-20, le=20, description="Degrees that it veers left in each metre."
     )
     misses_clear: bool = Field(
         True, description="A ray that hits nothing clears space; if false it measures nothing."

@@ -11,9 +11,8 @@ from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
 from trace_core.grid import Box
 from trace_core.robot import Robot
+from trace_core.staging import UP, CellStaging, MobileStaging
 from trace_io.scenes.model import join
-from trace_robots.platforms.fr3.model import Fr3
-from trace_robots.platforms.go2.model import Go2
 from trace_sim_bridge import sensor, sources, starts
 from trace_sim_bridge.geometry import Geometry
 from trace_sim_bridge.habitat.client import Habitat
@@ -43,7 +42,7 @@ class Stage:
     """A scene, set up for one robot. Coordinates have z up."""
 
     scene: Scene  #: the true geometry, for the simulator and for scoring only
-    subject: Geometry  #: the part of it that is to be mapped: the FR3's object, or all of it
+    subject: Geometry  #: the part of it that is to be mapped: an arm's object, or all of it
     box: Box  #: the mission's box
     start: Array  #: (D,) the robot's first state
     to_user: Array  #: (4, 4) into the coordinates of the user's input
@@ -95,26 +94,31 @@ def open_world(
     if start is not None and (len(start) != 3 or not np.isfinite(start).all()):
         raise InputError(f"the start must be three finite numbers X,Y,Z, not {start}")
     name, rng = sources.built_in_name(scene), np.random.default_rng(seed)
-    if name and (name == "tabletop") != isinstance(robot, Fr3):
-        raise InputError("--robot fr3 takes tabletop or an object's file; others take room or flat")
+    staging = robot.staging()
+    if name and (name == "tabletop") != isinstance(staging, CellStaging):
+        raise InputError(
+            f"the robot {robot.name} cannot explore {name}: an arm takes tabletop or an object's"
+            " file, and other robots take room or flat"
+        )
     source = sources.load(scene, up)
-    if isinstance(robot, Fr3):
+    if isinstance(staging, CellStaging):
         if start is not None:
-            raise InputError("--start does not apply to the FR3: the seed picks its start pose")
-        parts = cell.place(source.parts, scene, robot.settings)
-        geometry, subject = Scene(parts + cell.cell(robot.settings)), Geometry(*join(parts))
-        state = robot.start_state(rng)
-        stage = Stage(geometry, subject, robot.workspace, state, np.eye(4), True, ())
+            raise InputError("--start does not apply to an arm: the seed picks its start pose")
+        parts = cell.place(source.parts, scene, staging.cell)
+        geometry, subject = Scene(parts + cell.furnish(staging.cell)), Geometry(*join(parts))
+        state = staging.start_state(rng)
+        stage = Stage(geometry, subject, staging.cell.box, state, np.eye(4), True, ())
     else:
+        assert isinstance(staging, MobileStaging)
         geometry = _place_of(source, scene)
         if start is not None:
             point = poses.transform(poses.invert(source.to_user), np.array(start, float))
-            point = starts.check_start(geometry, robot, point, _describe(start, geometry, source))
-        elif settings.start_at_origin and starts.is_free(geometry, robot, np.zeros(3)):
+            point = starts.check_start(geometry, staging, point, _describe(start, geometry, source))
+        elif settings.start_at_origin and starts.is_free(geometry, staging, np.zeros(3)):
             point = np.zeros(3)
         else:
-            point = starts.find_start(geometry, robot, source.start_area or geometry.bounds, rng)
-        stage = _stage(source, geometry, robot, point)
+            point = starts.find_start(geometry, staging, source.start_area or geometry.bounds, rng)
+        stage = _stage(source, geometry, staging, point)
     backend: SensorBackend = stage.scene
     if settings.backend == "habitat":
         path = None if stage.generated else source.path
@@ -147,19 +151,16 @@ def _describe(start: tuple[float, ...], scene: Scene, source: sources.SceneSourc
     return f"the start {point} (the scene spans {lower} to {upper})"
 
 
-def _stage(source: sources.SceneSource, scene: Scene, robot: Robot, point: Array) -> Stage:
-    """Set a mobile robot down at a (3,) point, facing +x. The floor moves to the Go2's level."""
-    lift, start = 0.0, np.append(point, (0, 0))
-    if isinstance(robot, Go2):
-        lift, start = round(robot.settings.floor - point[2], 4), np.append(point[:2], 0)
-    shift = poses.compose(np.eye(3), lift * starts.UP)
+def _stage(
+    source: sources.SceneSource, scene: Scene, staging: MobileStaging, point: Array
+) -> Stage:
+    """Set a mobile robot down at a (3,) point."""
+    start, lift = staging.set_down(point)
+    shift = poses.compose(np.eye(3), lift * UP)
     if lift:
         scene = Scene([part.moved(shift) for part in source.parts])
-    lower, upper = scene.bounds.lower - _MARGIN, scene.bounds.upper + _MARGIN
-    if isinstance(robot, Go2):
-        lower[2] = robot.settings.floor - _CELL / 2
-        upper[2] = max(upper[2], robot.settings.floor + 2 * robot.settings.height)
-    box = Box(lower, lower + np.ceil((upper - lower) / _CELL - 1e-3) * _CELL)
-    rooms = tuple(Box(*(np.stack([r.lower, r.upper]) + lift * starts.UP)) for r in source.rooms)
+    least = staging.bounds(Box(scene.bounds.lower - _MARGIN, scene.bounds.upper + _MARGIN), _CELL)
+    box = Box(least.lower, least.lower + np.ceil(least.extent / _CELL - 1e-3) * _CELL)
+    rooms = tuple(Box(*(np.stack([r.lower, r.upper]) + lift * UP)) for r in source.rooms)
     to_user = source.to_user @ poses.invert(shift)
     return Stage(scene, scene, box, start, to_user, source.path is None, rooms)

@@ -8,11 +8,12 @@ from trace_core import poses
 from trace_core.errors import InputError
 from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN
 from trace_core.snapshot import Rendering
+from trace_mission.config import load_settings
 from trace_planner.baselines import catalogue, regions, scores
 from trace_planner.baselines.base import Situation
 from trace_planner.baselines.candidates import candidate_views
 from trace_planner.baselines.captures import at_random
-from trace_planner.baselines.settings import NAMES, PROFILES, BaselineSettings
+from trace_planner.baselines.settings import NAMES, BaselineSettings
 from trace_planner.baselines.viewpoints.flying import ThroughVoxels
 from trace_planner.baselines.viewpoints.reaching import Reaching
 from trace_robots.gate import Gate
@@ -43,8 +44,7 @@ class Screen:
 
 
 def settings_for(robot, **changes):
-    profile = PROFILES.get(robot, {}).get("planner", {}).get("baselines", {})
-    return BaselineSettings(**profile | changes)
+    return load_settings(overrides={"robot": robot, "planner.baselines": changes}).planner.baselines
 
 
 def plan_of(name, robot="free", seed=0, **changes):
@@ -258,7 +258,7 @@ def test_a_restored_planner_makes_the_same_next_plan():
 
 
 def test_what_a_planner_cannot_do_is_named():
-    with pytest.raises(InputError, match="naruto cannot move the robot go2, only free"):
+    with pytest.raises(InputError, match="naruto cannot move the robot go2, only one that flies"):
         catalogue.build("naruto", BaselineSettings(), DOG, CAMERA, 0)
     planner = catalogue.build("fisherrf", BaselineSettings(), FLYER, CAMERA, 0)
     with pytest.raises(InputError, match="needs the surfel map"):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from simulator.worlds import FR3, FREE, GO2, ROOM, boxes, world_of
 
-from trace_eval.scores.motion import clearances, score_motion
+from trace_eval.scores.motion import score_motion
 from trace_robots.platforms.fr3.model import READY
 
 LEG = (3, 2, 0), (3.03, 2.03, 0.6)
@@ -48,7 +48,8 @@ def test_the_go2s_clearance_equals_brute_force(room):
     for x, y, yaw in rng.uniform((2.5, 1.5, -3), (3.5, 2.5, 3), (25, 3)):
         local = (leg - (x, y)) @ [[np.cos(yaw), -np.sin(yaw)], [np.sin(yaw), np.cos(yaw)]]
         true = np.linalg.norm((np.abs(local) - (0.35, 0.155)).clip(0), axis=1).min()
-        assert clearances(world, GO2, np.array([[x, y, yaw]]))[0] == pytest.approx(true, abs=2e-3)
+        found = GO2.staging().clearances(world, np.array([[x, y, yaw]]))[0]
+        assert found == pytest.approx(true, abs=2e-3)
 
 
 def test_a_drop_is_a_collision(tmp_path):

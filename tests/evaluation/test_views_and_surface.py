@@ -5,7 +5,6 @@ import pytest
 from simulator.worlds import FR3, FREE, GO2, ROOM, boxes, world_of
 
 from trace_core.mesh import Mesh
-from trace_eval.scores.reach import reach_of
 from trace_eval.scores.scoring import evaluate
 from trace_eval.scores.settings import EvaluationSettings
 from trace_eval.scores.surface import score_surface
@@ -33,9 +32,9 @@ def test_views_show_surface_and_ignore_the_seed(scene, robot):
     ("robot", "gap", "passes"),
     [(FREE, 0.2, False), (FREE, 0.45, True), (GO2, 0.35, False), (GO2, 0.55, True)],
 )
-def test_reach_ends_at_a_gap_too_narrow_for_the_body(tmp_path, robot, gap, passes):
+def test_the_workspace_ends_at_a_gap_too_narrow_for_the_body(tmp_path, robot, gap, passes):
     world = world_of(divided(tmp_path, gap), robot, start=(2, 1.5, int(robot is FREE)))
-    eyes = reach_of(world, robot).draw(500, np.random.default_rng(0))[:, :3, 3]
+    eyes = robot.staging().workspace(world).draw(500, np.random.default_rng(0))[:, :3, 3]
     assert (eyes[:, 0] > 4.5).any() == passes
 
 
@@ -44,31 +43,31 @@ def test_what_each_robot_could_see(tmp_path, robot):
     world = world_of(divided(tmp_path, 0), robot, start=(2, 1.5, int(robot is FREE)))
     floor, under_table, on_table, sealed = (2, 2, 0), (1.5, 3.2, 0.7), (1.5, 3.5, 0.75), (5, 2, 0)
     points = np.array([floor, under_table, on_table, sealed])
-    seen = reach_of(world, robot).sees(points, np.random.default_rng(0))
+    seen = robot.staging().workspace(world).sees(points, np.random.default_rng(0))
     assert seen.tolist() == [True, True, robot is FREE, False]
 
 
 def test_the_arm_is_scored_on_the_objects_visible_faces_only(tmp_path):
     world = world_of(boxes(tmp_path / "cube.ply", ((0, 0, 0), (0.1, 0.1, 0.1))), FR3)
     cube = Mesh(world.subject.vertices, world.subject.triangles, None)
-    scores = score_surface(world, cube, reach_of(world, FR3), QUICK)
+    scores = score_surface(world, cube, FR3.staging().workspace(world), QUICK)
     assert scores.metrics["completion"] == 1
     assert len(scores.samples) == pytest.approx(QUICK.samples * 5 / 6, rel=0.04)
 
 
 def test_surface_scores_of_known_meshes(tmp_path):
     world = world_of(boxes(tmp_path / "room.ply", ROOM))
-    whole, reach = world.scene.mesh(), reach_of(world, FREE)
+    whole, workspace = world.scene.mesh(), FREE.staging().workspace(world)
     floor = whole._replace(
         triangles=whole.triangles[(whole.vertices[whole.triangles, 2] == 0).all(1)]
     )
     raised = floor._replace(vertices=floor.vertices + np.array([0, 0, 0.01]))
-    scores = score_surface(world, raised, reach, QUICK).metrics
+    scores = score_surface(world, raised, workspace, QUICK).metrics
     assert scores["completion"] == pytest.approx((24 + 20 * 0.03) / 98, abs=0.01)
     assert scores["accuracy_m"] == pytest.approx(0.01, abs=2e-4)
     # The ceiling is 2.5 m from the floor, and the walls 1.25 m on average.
     assert scores["chamfer_m"] == pytest.approx((24 * 2.5 + 50 * 1.25) / 98 / 2, abs=0.02)
-    empty = score_surface(world, NOTHING, reach, QUICK).metrics
+    empty = score_surface(world, NOTHING, workspace, QUICK).metrics
     assert empty == {"completion": 0, "accuracy_m": None, "chamfer_m": None}
 
 

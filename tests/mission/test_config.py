@@ -87,7 +87,7 @@ def test_files_as_people_save_them(tmp_path, text, encoding):
         ("budget: yes", "mission.budget is True"),
         ("start: 1,2", "mission.start is ['1', '2']: has too few values"),
         ("box: [0, 0, 0, 1, -1, 1]", "below its upper bound"),
-        ("robot: spot", "'free', 'go2' or 'fr3'"),
+        ("robot: spot", "free, go2, fr3, or a platform of yours"),
         ("seed: 1\nseed: 2", "line 2 gives seed a second time"),
         ("a: &a [1, 1]\nb: [*a, *a]", "aliases"),
         ("seed: [1", "line 1 is not valid YAML"),

@@ -5,12 +5,13 @@ import numpy as np
 from trace_core.camera import Camera
 from trace_core.grid import Box, Grid
 from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
-from trace_core.settings import FreeCameraSettings
 from trace_core.snapshot import MapSnapshot, SurfelSummary
 from trace_robots.platforms.fr3.model import READY, Fr3
+from trace_robots.platforms.fr3.settings import Fr3Settings
 from trace_robots.platforms.free.model import FreeCamera
+from trace_robots.platforms.free.settings import FreeCameraSettings
 from trace_robots.platforms.go2.model import Go2
-from trace_robots.platforms.settings import Fr3Settings, Go2Settings
+from trace_robots.platforms.go2.settings import Go2Settings
 
 CAMERA = Camera.from_fov((64, 64), (np.pi / 3, np.pi / 3))
 D435 = Camera.from_fov((64, 48), np.radians((69, 42)), near=0.3)

@@ -22,7 +22,7 @@ from trace_core.occupancy import OCCUPIED, UNKNOWN
 from trace_core.robot import Placement, Robot
 from trace_core.trajectory import MAX_STEP_M, Plan
 from trace_planner import registry
-from trace_planner.motion import MOTIONS, MotionModel, motion_of
+from trace_planner.motion import motion_of
 from trace_planner.registry import make_planner, planner_names
 from trace_planner.settings import PlannerSettings
 from trace_robots.gate import Gate
@@ -173,16 +173,17 @@ def test_trace_gets_away_from_a_wall_that_is_too_close():
     assert first < 0 < last
 
 
-def test_a_users_robot_gets_the_generic_model_with_its_own_speeds(monkeypatch):
+def test_a_users_robot_gets_the_generic_model_with_its_own_speeds():
     robot, snapshot, state = Gantry(), unexplored_corner(), np.array([3.8, 0.6, -1.5])
     assert motion_of(robot).speeds == pytest.approx([0.5, 0.25, 2])
     plan = planner_for("trace", robot).plan(snapshot, state)
     assert not refused(robot, snapshot, plan)
     assert plan.costs["information"] < -0.1
 
-    own = type("Own", (MotionModel,), {})
-    monkeypatch.setitem(MOTIONS, Gantry, own)
-    assert type(motion_of(robot)) is own
+    with pytest.raises(InputError, match="frontier cannot move the robot gantry without joint_lim"):
+        planner_for("frontier", robot)
+    with pytest.raises(InputError, match="simulator cannot place the robot gantry"):
+        robot.staging()
 
 
 def test_the_ablations_drop_depletion_and_then_gaze():

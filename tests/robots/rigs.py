@@ -4,12 +4,13 @@ import numpy as np
 
 from trace_core.grid import Box, Grid
 from trace_core.occupancy import FREE, OCCUPIED, OccupancyGrid
-from trace_core.settings import FreeCameraSettings
 from trace_core.trajectory import Plan
 from trace_robots.platforms.fr3.model import Fr3
+from trace_robots.platforms.fr3.settings import Fr3Settings
 from trace_robots.platforms.free.model import FreeCamera
+from trace_robots.platforms.free.settings import FreeCameraSettings
 from trace_robots.platforms.go2.model import Go2
-from trace_robots.platforms.settings import Fr3Settings, Go2Settings
+from trace_robots.platforms.go2.settings import Go2Settings
 
 CAMERA, GO2, FR3 = FreeCamera(FreeCameraSettings()), Go2(Go2Settings()), Fr3(Fr3Settings())
 HALL = Box([-2, -2, -0.025], [4, 2, 1.975])

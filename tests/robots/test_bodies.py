@@ -12,11 +12,12 @@ from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
 from trace_core.grid import Box, Grid
 from trace_core.occupancy import FREE, UNKNOWN, OccupancyGrid
-from trace_core.settings import FreeCameraSettings
 from trace_robots.platforms.fr3.model import LOWER, READY, UPPER, Fr3
+from trace_robots.platforms.fr3.settings import Fr3Settings
 from trace_robots.platforms.free.model import FreeCamera
+from trace_robots.platforms.free.settings import FreeCameraSettings
 from trace_robots.platforms.go2.model import Go2
-from trace_robots.platforms.settings import Fr3Settings, Go2Settings
+from trace_robots.platforms.go2.settings import Go2Settings
 
 RANDOM_JOINTS = np.random.default_rng(0).uniform(LOWER, UPPER, (300, 7))
 

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 from simulator.worlds import FREE, GO2, world_of
 
-from trace_eval.scores.reach import reach_of
 from trace_io.scenes.model import join
 from trace_sim_bridge.layouts import homes
 
@@ -17,7 +16,7 @@ def test_a_room_has_42_square_metres_and_repeats_with_its_seed():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_flat_is_closed_and_a_go2_can_enter_every_room(seed):
     world, rng = world_of(f"flat:{seed}", GO2), np.random.default_rng(0)
-    eyes = reach_of(world, GO2).draw(2000, rng)[:, :3, 3]
+    eyes = GO2.staging().workspace(world).draw(2000, rng)[:, :3, 3]
     assert len(world.rooms) == 6
     assert all(room.contains(eyes).any() for room in world.rooms)
     assert np.isfinite(world.scene.cast(eyes[:, None], rng.normal(size=(50, 3))).distance).all()

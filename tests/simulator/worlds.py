@@ -3,11 +3,13 @@
 import numpy as np
 import trimesh
 
-from trace_core.settings import PROFILES, CameraSettings, FreeCameraSettings
+from trace_mission.config import load_settings
 from trace_robots.platforms.fr3.model import Fr3
+from trace_robots.platforms.fr3.settings import Fr3Settings
 from trace_robots.platforms.free.model import FreeCamera
+from trace_robots.platforms.free.settings import FreeCameraSettings
 from trace_robots.platforms.go2.model import Go2
-from trace_robots.platforms.settings import Fr3Settings, Go2Settings
+from trace_robots.platforms.go2.settings import Go2Settings
 from trace_sim_bridge.settings import SimSettings
 from trace_sim_bridge.world import open_world
 
@@ -16,8 +18,8 @@ ROOM = (0, 0, 0), (6, 4, 2.5)
 
 
 def world_of(scene, robot=FREE, size=(64, 64), sim=None, **options):
-    lens = PROFILES.get(robot.name, {}).get("camera", {})
-    camera = CameraSettings(width=size[0], height=size[1], **lens).build()
+    chosen = {"robot": robot.name, "camera": {"width": size[0], "height": size[1]}}
+    camera = load_settings(overrides=chosen).camera.build()
     return open_world(str(scene), robot, camera, SimSettings(**sim or {}), **options)
 
 

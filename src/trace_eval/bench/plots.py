@@ -15,6 +15,7 @@ from trace_eval.report.charts import Chart, Series, color_of
 from trace_eval.report.page import MEASURES
 from trace_eval.report.run import TIME
 from trace_io.files import atomic
+from trace_mission.robots import make_robot
 from trace_mission.run_folder import RunFolder
 
 _CURVE_POINTS = 40
@@ -108,11 +109,11 @@ def _probes(runs: list[Result]) -> Iterator[np.ndarray]:
 
 
 def _headings(results: Results, scene: str, out: Path) -> Chart:
-    """The Go2's yaw with the first seed. It is not wrapped, so that every jump is a real turn."""
+    """A ground robot's yaw with the first seed. It is unwrapped: every jump is a real turn."""
     series = []
     for color, planner in enumerate(results.planners):
         job, status, *_ = results.runs(planner, scene)[0]
-        if job.settings.mission.robot == "go2" and status == "done":
+        if status == "done" and make_robot(job.settings).planar:
             states = np.loadtxt(
                 RunFolder(job.folder(out)).states, delimiter=",", skiprows=1, ndmin=2
             )

@@ -6,6 +6,7 @@ from typing import Any
 from trace_eval.bench.protocols import Protocol
 from trace_eval.bench.results import COMPARED, Result, Results, Spread
 from trace_eval.report.page import MEASURES, Table
+from trace_mission.robots import make_robot
 
 ALL_SCENES = "All scenes"
 _PAIRED = ("psnr", "ssim", "depth_l1_m", "completion")
@@ -110,8 +111,8 @@ def _claims(results: Results, protocol: Protocol) -> Table:
 
 def _contacts(results: Results, protocol: Protocol) -> Table:
     """For a robot with a body: how many missions touched nothing."""
-    rows = []
-    for planner in results.planners if results.all[0].job.settings.mission.robot != "free" else ():
+    rows, has_body = [], make_robot(results.all[0].job.settings).radii.any()
+    for planner in results.planners if has_body else ():
         runs = results.runs(planner, None)
         clean = sum(run.metrics.get("collisions") == 0 for run in runs)
         published = [protocol.contact_free.get(planner, "–")] * bool(protocol.contact_free)

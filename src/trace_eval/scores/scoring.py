@@ -46,8 +46,8 @@ def evaluate(
     unscored = dict.fromkeys(("completion", "accuracy_m", "chamfer_m"))
     surface = SurfaceScores(unscored, np.empty((0, 3)), np.empty(0, bool))
     if settings.views:
-        reach = None if settings.protocol == "paper" else views.reach
-        surface = score_surface(world, mesh, reach, settings)
+        workspace = None if settings.protocol == "paper" else views.workspace
+        surface = score_surface(world, mesh, workspace, settings)
     motion = score_motion(world, robot, states, times)
     metrics = images.metrics | {"test_views": len(views)} | surface.metrics | motion
     return Evaluation(metrics, views.poses, images.psnr, images.examples, *surface[1:])

@@ -26,5 +26,4 @@ class EvaluationSettings(Group):
 
 PROFILES: Profiles = {
     "paper": {"evaluation": {"views": 1000, "protocol": "paper", "samples": 500_000}},
-    "fr3": {"evaluation": {"tolerance": 0.005, "samples": 20_000}},
 }

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from trace_core.arrays import Array
 from trace_core.grid import Box
 from trace_core.mesh import Mesh
-from trace_eval.scores.reach import Workspace
+from trace_core.staging import Workspace
 from trace_eval.scores.settings import EvaluationSettings
 from trace_sim_bridge.geometry import Geometry
 from trace_sim_bridge.world import World
@@ -21,16 +21,16 @@ class SurfaceScores(NamedTuple):
 
 
 def score_surface(
-    world: World, mesh: Mesh, reach: Workspace | None, settings: EvaluationSettings
+    world: World, mesh: Mesh, workspace: Workspace | None, settings: EvaluationSettings
 ) -> SurfaceScores:
-    """Compare surfaces, over what `reach` sees.
+    """Compare surfaces, over what `workspace` sees.
 
-    Without `reach` it is the paper's protocol: all the true surface, from sample to sample.
+    Without `workspace` it is the paper's protocol: all the true surface, from sample to sample.
     """
     rng = np.random.default_rng(0)
     truth = world.subject.sample(settings.samples, rng)
-    if reach:
-        truth = truth[reach.sees(truth, rng)]
+    if workspace:
+        truth = truth[workspace.sees(truth, rng)]
     triangles = mesh.triangles
     if world.subject is not world.scene and len(triangles):
         around = Box.around(world.subject.vertices, 4 * settings.tolerance)
@@ -40,7 +40,7 @@ def score_surface(
         return SurfaceScores(metrics, truth, np.zeros(len(truth), bool))
     built = Geometry(mesh.vertices, triangles)
     points = built.sample(settings.samples, rng)
-    if reach:
+    if workspace:
         missing, stray = built.distance(truth), world.scene.distance(points)
     else:
         missing, stray = _nearest(truth, points), _nearest(points, truth)

@@ -12,12 +12,12 @@ from trace_core.camera import Frame
 from trace_core.occupancy import FREE, UNKNOWN
 from trace_core.robot import Robot
 from trace_core.snapshot import Renderer
+from trace_core.staging import Workspace
 from trace_eval.scores.images import compare, psnr
-from trace_eval.scores.reach import Workspace, random_cells, random_poses, reach_of
 from trace_eval.scores.settings import EvaluationSettings
 from trace_mapping.settings import PROFILES, VoxelSettings
 from trace_mapping.voxels import VoxelMap
-from trace_robots.platforms.free.model import FreeCamera
+from trace_robots.staging import random_cells, random_poses
 from trace_sim_bridge.world import World
 
 _PREVIEW = 48  # pixels a side of the image that decides whether a view shows enough
@@ -37,21 +37,23 @@ class Views(Sequence[Frame]):
         self._probed: list[Frame] = []
 
     @cached_property
-    def reach(self) -> Workspace:
-        return reach_of(self._world, self._robot)
+    def workspace(self) -> Workspace:
+        return self._robot.staging().workspace(self._world)
 
     @cached_property
     def poses(self) -> Array:
         """(V, 4, 4); fewer than asked for if hardly any pose shows enough surface."""
         count, rng = self._settings.views, np.random.default_rng(0)
-        if count and self._settings.protocol == "paper" and isinstance(self._robot, FreeCamera):
+        if count and self._settings.protocol == "paper" and self._robot.motion == "flying":
             # The walk does not begin at the start, which changes with the mission's seed.
-            first = np.vstack([self.reach.draw(_BATCH, rng)[:, :3, 3], self._world.start[:3]])[0]
+            first = np.vstack([self.workspace.draw(_BATCH, rng)[:, :3, 3], self._world.start[:3]])[
+                0
+            ]
             voxels = _random_walk(self._world, first, rng)
             return np.array([_in_free_voxel(voxels, first, rng) for _ in range(count)])
         chosen: list[Array] = []
         for _ in range(20 * (count // _BATCH + 1) if count else 0):
-            for pose in self.reach.draw(_BATCH, rng):
+            for pose in self.workspace.draw(_BATCH, rng):
                 if _depth_frame(self._world, pose, _PREVIEW).measured().mean() >= _LEAST_SURFACE:
                     chosen.append(pose)
                 if len(chosen) == count:

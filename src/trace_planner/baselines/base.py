@@ -16,8 +16,6 @@ from trace_planner.baselines.viewpoints.flying import OnRoadmap, ThroughVoxels
 from trace_planner.baselines.viewpoints.reaching import Reaching
 from trace_planner.baselines.viewpoints.walking import OnFoot
 from trace_planner.motion import motion_of
-from trace_robots.platforms.fr3.model import Fr3
-from trace_robots.platforms.go2.model import Go2
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +59,12 @@ class GoalPlanner(ABC):
         self, snapshot: MapSnapshot, state: Array, rng: np.random.Generator
     ) -> Viewpoints:
         robot = self._robot
-        if isinstance(robot, Fr3):
+        if robot.motion == "joints":
             return Reaching(robot, state, snapshot, self._settings)
-        if not (isinstance(robot, Go2) or self._settings.safe_paths):
+        if robot.motion == "flying" and not self._settings.safe_paths:
             return ThroughVoxels(robot, state, snapshot)
         search = Search(self._roadmap, snapshot.space, state, rng)
-        if isinstance(robot, Go2):
+        if robot.motion == "unicycle":
             return OnFoot(robot, state, search, self._camera)
         return OnRoadmap(robot, state, search)
 

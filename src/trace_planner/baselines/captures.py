@@ -7,7 +7,6 @@ from trace_core.arrays import Array
 from trace_core.trajectory import Plan
 from trace_planner.baselines.base import Situation
 from trace_planner.baselines.regions import nearest_first
-from trace_robots.platforms.free.model import FreeCamera
 
 _VIEWS = 10
 
@@ -29,7 +28,7 @@ def at_random(situation: Situation, route: Array) -> Plan:
     last = len(states) - 1
     stops = np.sort(rng.choice(np.arange(1, last), _VIEWS - 1, replace=False))
     directions, robot = rng.normal(size=(_VIEWS - 1, 3)), situation.viewpoints.robot
-    if isinstance(robot, FreeCamera) and robot.settings.turn_rate is not None:
+    if robot.times(states[0] + np.outer((0, 0.05), np.eye(5)[3]))[-1] > 0:
         # Turning takes time, and in the order drawn it would use up most of a mission.
         directions = nearest_first(robot.place(states[0]).rotation[:, 2], directions)
     anchors = np.vstack([states[0, 3:], np.transpose(poses.yaw_pitch(directions)), states[-1, 3:]])

@@ -13,9 +13,6 @@ from trace_planner.baselines.next_view import NextBestView, ViewStrategy
 from trace_planner.baselines.regions import frontiers, frontiers_and_doubts
 from trace_planner.baselines.scores import confidence_utility, fisher_utility
 from trace_planner.baselines.settings import BaselineSettings
-from trace_robots.platforms.fr3.model import Fr3
-from trace_robots.platforms.free.model import FreeCamera
-from trace_robots.platforms.go2.model import Go2
 
 _NEXT_BEST_VIEW = {
     "activegs": ViewStrategy(frontiers_and_doubts, confidence_utility, at_goal),
@@ -24,18 +21,18 @@ _NEXT_BEST_VIEW = {
     "fisherrf": ViewStrategy(frontiers, fisher_utility, at_goal, sighted=True),
 }
 
-#: These turn the camera freely while it travels, which no body allows.
-_FREE_ONLY = ("activegs-random", "naruto")
+#: These turn the camera freely while it travels, which only a flying robot can.
+_FLYING_ONLY = ("activegs-random", "naruto")
 
 
 def build(
     name: str, settings: BaselineSettings, robot: Robot, camera: Camera, seed: int
 ) -> Planner:
     """The planner called `name`, one of `settings.NAMES`."""
-    kinds: list[type[Robot]] = [FreeCamera] if name in _FREE_ONLY else [FreeCamera, Go2, Fr3]
-    if not isinstance(robot, tuple(kinds)):
-        served = ", ".join(kind.name for kind in kinds)
-        raise InputError(f"planner {name} cannot move the robot {robot.name}, only {served}")
+    if name in _FLYING_ONLY and robot.motion != "flying":
+        raise InputError(f"planner {name} cannot move the robot {robot.name}, only one that flies")
+    if robot.motion == "joints" and robot.joint_limits is None:
+        raise InputError(f"planner {name} cannot move the robot {robot.name} without joint_limits")
     if name == "fisherrf":
         # As in its source, candidates face frontiers, and lie anywhere once those run out.
         settings = settings.model_copy(update={"targeted": settings.candidates, "nearby": math.inf})

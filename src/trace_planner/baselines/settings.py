@@ -1,10 +1,10 @@
 """Names and settings of the comparison planners."""
 
-from typing import Self
+from __future__ import annotations
 
 from pydantic import Field, model_validator
 
-from trace_core.settings import Group, Profiles
+from trace_core.settings import Group
 
 NAMES = ("activegs", "activegs-random", "activegs-uniform", "fisherrf", "naruto", "frontier")
 
@@ -18,7 +18,7 @@ class BaselineSettings(Group):
     safe_paths: bool = Field(
         True,
         description="Plan on the gate's distance field. If false, the free camera flies through"
-        " coarse voxels as published, and the FR3 moves straight to each view unchecked.",
+        " coarse voxels as published, and an arm moves straight to each view unchecked.",
     )
     candidates: int = Field(100, ge=1, le=10_000, description="Views scored for each plan.")
     targeted: int = Field(
@@ -45,15 +45,7 @@ class BaselineSettings(Group):
     )
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _consistent(self) -> BaselineSettings:
         if self.nearest >= self.farthest:
             raise ValueError(f"nearest, {self.nearest} m, must be less than {self.farthest} m")
         return self
-
-
-PROFILES: Profiles = {
-    "paper": {"planner": {"baselines": {"safe_paths": False}}},
-    # The Go2's viewpoints are places of its body, whose camera sits 0.33 m ahead and is level.
-    "go2": {"planner": {"baselines": {"nearest": 0.7, "farthest": 2.5}}},
-    "fr3": {"planner": {"baselines": {"nearest": 0.2, "farthest": 0.5, "nearby": 0.15}}},
-}

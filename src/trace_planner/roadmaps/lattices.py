@@ -1,4 +1,4 @@
-"""Regular lattices over the mission's box, for the free camera and the Go2."""
+"""Regular lattices over the mission's box, for flying robots and ground robots."""
 
 from __future__ import annotations
 
@@ -88,7 +88,7 @@ class FlyingLattice(_Lattice):
         return Graph(states, neighbours, seconds * self._tightness(passable))
 
 
-class WalkingLattice(_Lattice):
+class UnicycleLattice(_Lattice):
     """Places 0.1 m apart, with 16 headings. An edge walks ahead, turns, or backs up."""
 
     _SPACING = 0.1

@@ -1,1 +1,1 @@
-"""For each robot: the places that it can look from, and the way to each."""
+"""For each motion model: the places that a robot can look from, and the way to each."""

@@ -1,4 +1,4 @@
-"""The free camera's viewpoints. On its way to one, the camera turns evenly."""
+"""A flying robot's viewpoints. On its way to one, the camera turns evenly."""
 
 from abc import abstractmethod
 

@@ -1,16 +1,16 @@
-"""The FR3's viewpoints: the arm goes straight to each, by inverse kinematics."""
+"""An arm's viewpoints: it goes straight to each, by inverse kinematics."""
 
 import numpy as np
 
 from trace_core.arrays import Array
 from trace_core.grid import Box
 from trace_core.occupancy import FREE, OCCUPIED
+from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot
 from trace_core.trajectory import Plan
 from trace_planner.baselines.settings import BaselineSettings
 from trace_planner.baselines.viewpoints.base import Viewpoints
 from trace_planner.information import touching
-from trace_robots.platforms.fr3.model import Fr3
 
 _ITERATIONS = 40
 _DAMPING = 0.03
@@ -22,10 +22,8 @@ _TOLERANCE_M = 0.01
 class Reaching(Viewpoints):
     """The free voxels around the object. No path is planned to them."""
 
-    robot: Fr3
-
     def __init__(
-        self, robot: Fr3, start: Array, snapshot: MapSnapshot, settings: BaselineSettings
+        self, robot: Robot, start: Array, snapshot: MapSnapshot, settings: BaselineSettings
     ) -> None:
         super().__init__(robot, start)
         grid, space = snapshot.grid, snapshot.space
@@ -52,14 +50,15 @@ class Reaching(Viewpoints):
         return np.stack([self.start, goal])
 
 
-def _solve(arm: Fr3, start: Array, positions: Array, directions: Array) -> Array:
-    """(M, 7) joint angles that put the camera at (M, 3) positions, facing (M, 3) directions.
+def _solve(arm: Robot, start: Array, positions: Array, directions: Array) -> Array:
+    """(M, D) joint angles that put the camera at (M, 3) positions, facing (M, 3) directions.
 
     Damped least squares from `start`, within the joint limits. Roll is free. A row is NaN where
     there is no solution.
     """
     wanted = np.hstack([positions, _LEVER_M * directions])
-    nudge = 1e-6
+    assert arm.joint_limits is not None
+    (lower, upper), identity, nudge = arm.joint_limits, np.eye(len(start)), 1e-6
     states = np.tile(start, (len(wanted), 1))
 
     def view(angles: Array) -> Array:
@@ -68,10 +67,10 @@ def _solve(arm: Fr3, start: Array, positions: Array, directions: Array) -> Array
 
     for _ in range(_ITERATIONS):
         now = view(states)
-        slopes = (view(states[:, None] + nudge * np.eye(7)) - now[:, None]) / nudge
-        normal = slopes @ slopes.swapaxes(1, 2) + _DAMPING**2 * np.eye(7)
+        slopes = (view(states[:, None] + nudge * identity) - now[:, None]) / nudge
+        normal = slopes @ slopes.swapaxes(1, 2) + _DAMPING**2 * identity
         step = np.linalg.solve(normal, slopes @ (wanted - now)[..., None])[..., 0]
         step /= np.maximum(np.abs(step).max(1, keepdims=True) / _LARGEST_STEP_RAD, 1)
-        states = np.clip(states + step, arm.lower + nudge, arm.upper - nudge)
+        states = np.clip(states + step, lower + nudge, upper - nudge)
     states[np.linalg.norm(view(states) - wanted, axis=1) > _TOLERANCE_M] = np.nan
     return states

@@ -1,4 +1,4 @@
-"""The Go2's viewpoints. It turns on the spot and walks straight."""
+"""A ground robot's viewpoints. It turns on the spot and walks straight."""
 
 import itertools
 

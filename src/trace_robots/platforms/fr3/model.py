@@ -11,8 +11,9 @@ from trace_core.errors import InputError
 from trace_core.grid import Box
 from trace_core.occupancy import FREE, UNKNOWN, DistanceField, OccupancyGrid
 from trace_core.robot import Placement, Robot
+from trace_core.staging import Staging
 from trace_core.trajectory import Plan
-from trace_robots.platforms.settings import Fr3Settings
+from trace_robots.platforms.fr3.settings import Fr3Settings
 from trace_robots.timing import Limit, path_times
 
 # Modified Denavit-Hartenberg parameters and limits, from franka_description 1.0.1.
@@ -79,6 +80,7 @@ class Fr3(Robot):
         ]
         self.braking_time = settings.speed / settings.acceleration
         self.lower, self.upper = LOWER + settings.joint_margin, UPPER - settings.joint_margin
+        self.joint_limits = self.lower, self.upper
         self.workspace = Box(np.array(settings.workspace_lower), np.array(settings.workspace_upper))
         self.object_box = Box(np.array(settings.object_lower), np.array(settings.object_upper))
 
@@ -140,6 +142,11 @@ class Fr3(Robot):
         glances = np.tile(np.asarray(state, np.float64), (len(_GLANCES), 1))
         glances[:, 4:6] += _GLANCES
         return Plan(np.vstack([state, glances[self._is_vouched(glances)], state]))
+
+    def staging(self) -> Staging:
+        from trace_robots.platforms.fr3.staging import Fr3Staging
+
+        return Fr3Staging(self)
 
     def mission_box(self, given: Box | None, cell: float) -> Box | None:
         return given or self.workspace

@@ -8,8 +8,9 @@ from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.occupancy import OccupancyGrid
 from trace_core.robot import Placement, Robot
-from trace_core.settings import FreeCameraSettings
+from trace_core.staging import Staging
 from trace_core.trajectory import Plan
+from trace_robots.platforms.free.settings import FreeCameraSettings
 
 _LOOK_PITCH = 0.5
 _LOOK_VIEWS_PER_TURN = 7
@@ -21,6 +22,7 @@ class FreeCamera(Robot):
     name = "free"
     state_names = ("x", "y", "z", "yaw", "pitch")
     periodic = (3,)
+    motion = "flying"
 
     def __init__(self, settings: FreeCameraSettings) -> None:
         self.settings = settings
@@ -49,6 +51,15 @@ class FreeCamera(Robot):
 
     def vouch(self, space: OccupancyGrid, start: Array) -> None:
         space.vouch_ball(start[:3], self.settings.vouched_radius)
+
+    def staging(self) -> Staging:
+        from trace_robots.platforms.free.staging import FreeCameraStaging
+
+        return FreeCameraStaging(self)
+
+    def states_of(self, cameras: Array) -> Array:
+        yaw, pitch = poses.yaw_pitch(cameras[:, :3, 2])
+        return np.column_stack([cameras[:, :3, 3], np.unwrap(yaw), pitch])
 
     def between(self, start: Array, end: Array, fractions: Array) -> Array:
         states = super().between(start, end, fractions)

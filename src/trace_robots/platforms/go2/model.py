@@ -12,8 +12,9 @@ from trace_core.errors import InputError
 from trace_core.grid import Box, Grid
 from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, DistanceField, OccupancyGrid
 from trace_core.robot import Placement, Robot
+from trace_core.staging import Staging
 from trace_core.trajectory import Plan
-from trace_robots.platforms.settings import Go2Settings
+from trace_robots.platforms.go2.settings import Go2Settings
 from trace_robots.timing import Limit, path_times
 
 _LOOK_VIEWS = 8
@@ -32,6 +33,7 @@ class Go2(Robot):
     name = "go2"
     state_names = ("x", "y", "yaw")
     periodic = (2,)
+    motion = "unicycle"
 
     def __init__(self, settings: Go2Settings) -> None:
         self.settings = settings
@@ -82,6 +84,11 @@ class Go2(Robot):
     def look_again(self, state: Array) -> Plan:
         """One turn on the spot."""
         return Plan(state + np.outer(np.linspace(0, 2 * np.pi, _LOOK_VIEWS + 1), (0, 0, 1)))
+
+    def staging(self) -> Staging:
+        from trace_robots.platforms.go2.staging import Go2Staging
+
+        return Go2Staging(self)
 
     def body_box(self) -> Box:
         size = self.settings

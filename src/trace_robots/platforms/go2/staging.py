@@ -1,0 +1,198 @@
+"""The Go2 in simulation: where it starts, what its box touches, and where it could walk."""
+
+from itertools import product
+
+import cv2
+import numpy as np
+from numpy.random import Generator
+
+from trace_core.arrays import Array
+from trace_core.grid import Box, Grid
+from trace_core.staging import (
+    DOWN,
+    UP,
+    MobileStaging,
+    TrueGeometry,
+    TrueWorld,
+    Workspace,
+)
+from trace_robots.platforms.go2.model import Go2
+from trace_robots.staging import (
+    CELL,
+    MAX_CELLS,
+    SKIN,
+    SampledWorkspace,
+    look_up,
+    random_cells,
+    region,
+)
+
+_FLOOR_SEARCH = 0.1  # how far a given floor point may be from the floor
+_FINEST = 0.015  # metres from the centre to a corner of the smallest piece of the box
+_STATES_AT_ONCE = 512
+_OCTANTS = np.array(list(product((-1, 1), repeat=3)))
+_HEADINGS = 24
+
+
+class Go2Staging(MobileStaging):
+    """A start is the floor point under the body. The scene is moved to the robot's floor level."""
+
+    def __init__(self, robot: Go2) -> None:
+        self._robot, self._body = robot, robot.settings
+        self.middle = robot.settings.height / 2
+
+    def settle(self, scene: TrueGeometry, point: Array) -> tuple[Array, str | None]:
+        slack = _FLOOR_SEARCH * UP
+        if not Box(scene.bounds.lower - slack, scene.bounds.upper + slack).contains(point):
+            return super().settle(scene, point)
+        gap = scene.cast((point + slack)[None], DOWN).distance[0] - _FLOOR_SEARCH
+        if gap > _FLOOR_SEARCH:
+            return point, "is not on a floor; give the floor point under the robot's body"
+        return point + float(gap) * DOWN, None
+
+    def candidates(self, scene: TrueGeometry, points: Array) -> tuple[Array, Array]:
+        below = scene.cast(points, DOWN).distance[:, None]
+        points = _on_main_floor((points - UP * np.nan_to_num(below))[np.isfinite(below[:, 0])])
+        return points, points + self._body.camera_height * UP
+
+    def fault(self, scene: TrueGeometry, point: Array, spare: float) -> str | None:
+        body = self._body
+        angles = np.linspace(0, 2 * np.pi, 360, endpoint=False)
+        around = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+        rings = np.linspace(0, 1, 16)[:, None, None] * around[::4]
+        low, radius = body.floor_tolerance + 0.005, body.vouched_radius + spare
+        heights = np.linspace(low, body.height, 20)[:, None, None] * UP
+        nearest = scene.cast(point + heights, around).distance.min()
+        overhead = scene.cast(point + low * UP + radius * rings, UP).distance.min()
+        if nearest < radius or low + overhead < body.height:
+            return f"has a wall or obstacle within {body.vouched_radius:g} m, which must be free"
+        # What lies behind a wall is no drop.
+        eye, spokes = point + body.height / 2 * UP, (body.vouched_floor_radius + spare) * rings[1:]
+        in_sight = scene.cast(eye, spokes).distance > 1
+        if (scene.cast(eye + spokes, DOWN).distance[in_sight] > body.height / 2 + 2 * low).any():
+            return f"has a drop within {body.vouched_floor_radius:g} m, which must be floor"
+        return None
+
+    def set_down(self, point: Array) -> tuple[Array, float]:
+        return np.append(point[:2], 0), round(self._body.floor - point[2], 4)
+
+    def bounds(self, around: Box, cell: float) -> Box:
+        floor = self._body.floor
+        top = max(around.upper[2], floor + 2 * self._body.height)
+        return Box(np.append(around.lower[:2], floor - cell / 2), np.append(around.upper[:2], top))
+
+    def workspace(self, world: TrueWorld) -> Workspace:
+        return _FloorWorkspace(world, self._robot)
+
+    def clearances(self, world: TrueWorld, states: Array) -> Array:
+        """Distances from the box to obstacles, and 0 where a corner is over a drop.
+
+        Branch and bound: the surface point nearest to a piece of the box bounds the box's distance
+        from above, and the piece's from below. Only pieces that could hold a contact or the least
+        distance are split, so those come out exact and the other values may be a little high.
+        """
+        robot, body, solid = self._robot, self._body, _obstacles(world.scene, self._robot)
+        half = np.array([body.length, body.width, body.height - body.floor_tolerance]) / 2
+        rotation = robot.place(states).rotation @ robot.mounting[:3, :3].T
+        centre = np.column_stack(
+            [states[:, :2], np.full(len(states), body.floor + body.height - half[2])]
+        )
+        corners = centre[:, None] + np.einsum(
+            "nij,kj->nki", rotation, _OCTANTS[::2] * half * (1, 1, 0)
+        )
+        ground = world.scene.cast(corners, DOWN).distance.max(1)
+        gaps = np.where(ground > half[2] + 2 * body.floor_tolerance + 0.01, 0, np.inf)
+        batches = np.array_split(np.arange(len(states)), len(states) // _STATES_AT_ONCE + 1)
+        least = solid.distance(centre).min() - half.min()
+        for owner in batches:
+            size = half / (2, 1, 1)
+            owner, local = (
+                owner.repeat(2),
+                np.tile(np.outer((-1, 1), size * (1, 0, 0)), (len(owner), 1)),
+            )
+            while len(owner) and np.linalg.norm(size) > _FINEST / 2:
+                points = centre[owner] + np.einsum("nij,nj->ni", rotation[owner], local)
+                nearest = np.einsum(
+                    "nji,nj->ni", rotation[owner], solid.closest(points) - centre[owner]
+                )
+                np.minimum.at(gaps, owner, np.linalg.norm((np.abs(nearest) - half).clip(0), axis=1))
+                least = min(least, gaps.min())
+                bound = np.linalg.norm(nearest - local, axis=1) - np.linalg.norm(size)
+                split = (bound < max(least, 0)) & (gaps[owner] > 0)
+                size = size / 2
+                owner, local = (
+                    owner[split].repeat(8),
+                    (local[split, None] + _OCTANTS * size).reshape(-1, 3),
+                )
+        return gaps
+
+
+class _FloorWorkspace(SampledWorkspace):
+    """Cells of x, y and heading in which the box stands on floor and clear of obstacles."""
+
+    tries = 160
+
+    def __init__(self, world: TrueWorld, robot: Go2) -> None:
+        super().__init__(world)
+        self._robot, body, box = robot, robot.settings, world.box
+        cell = max(CELL / 2, (box.extent[:2].prod() * _HEADINGS / MAX_CELLS) ** 0.5)
+        nx, ny = np.ceil(box.extent[:2] / cell).astype(int).tolist()
+        origin = np.append(box.lower[:2], body.floor + body.floor_tolerance)
+        slab = Grid(origin, np.array([cell, cell, body.height - body.floor_tolerance]), (nx, ny, 1))
+        blocked = _obstacles(world.scene, robot).occupancy(slab)
+        ground = world.scene.cast(slab.centres(), DOWN).distance
+        blocked |= ground > slab.cell[2] / 2 + 2 * body.floor_tolerance + SKIN
+        # Headings are cells too: cell k is centred on k steps.
+        step = 2 * np.pi / _HEADINGS
+        self._grid = Grid(
+            np.append(origin[:2], -step / 2), np.array([cell, cell, step]), (nx, ny, _HEADINGS)
+        )
+        fits = [self._fits(blocked[..., 0], k * step, cell) for k in range(_HEADINGS // 2)]
+        start = self._grid.index(np.append(world.start[:2], 0))
+        # The box is the same turned half round, so half a turn's regions are joined end to end.
+        turns = region(np.stack(fits * 4, axis=-1), start + np.array([0, 0, _HEADINGS]))
+        self._open = np.tile(turns.reshape(nx, ny, 4, -1).any(2), 2)
+
+    def draw(self, count: int, rng: Generator) -> Array:
+        states = self._grid.origin + random_cells(self._open, count, rng) * self._grid.cell
+        return self._robot.camera_poses(states)
+
+    def _fits(self, blocked: Array, yaw: float, cell: float) -> Array:
+        body = self._robot.settings
+        radius = int((self._robot.turning_radius + body.clearance) / cell) + 1
+        x, y = np.mgrid[-radius : radius + 1, -radius : radius + 1] * cell
+        along = np.abs(x * np.cos(yaw) + y * np.sin(yaw)) - body.length / 2
+        across = np.abs(y * np.cos(yaw) - x * np.sin(yaw)) - body.width / 2
+        outline = np.hypot(along.clip(0), across.clip(0)) <= body.clearance
+        return cv2.dilate(blocked.astype(np.uint8), outline.astype(np.uint8)) == 0
+
+    def _glimpse(self, points: Array, rng: Generator) -> Array:
+        """Put each point at a random depth and column of the image, for one random heading."""
+        camera, yaw = self.world.camera, rng.integers(_HEADINGS) * self._grid.cell[2]
+        mounted = self._robot.camera_poses(np.array([0, 0, yaw]))
+        right, _, ahead, offset = mounted[:3].T
+        across, down = camera.half_extent
+        nearest = np.maximum(np.abs(points[:, 2] - offset[2]) / down, camera.near)
+        depth = nearest + (camera.far - nearest) * rng.random(len(points)) ** 1.5
+        eyes = points - depth[:, None] * (ahead + rng.uniform(-across, across) * right)
+        states, eyes[:, 2] = eyes - offset, offset[2]
+        states[:, 2] = yaw
+        fit = np.flatnonzero((nearest < camera.far) & look_up(self._open, self._grid.index(states)))
+        return fit[self._in_sight(eyes[fit], points[fit])]
+
+
+def _obstacles(scene: TrueGeometry, robot: Go2) -> TrueGeometry:
+    """The triangles that rise above the floor."""
+    level = robot.settings.floor + robot.settings.floor_tolerance
+    return scene.subset((scene.vertices[scene.triangles, 2] > level).any(1))
+
+
+def _on_main_floor(points: Array) -> Array:
+    """Those of (N, 3) surface points that lie on the lowest large level, at that level's height."""
+    if not len(points):
+        return points
+    level = np.abs(points[:, 2] - points[:, 2, None]) < 0.015
+    large = np.flatnonzero(level.sum(1) >= level.sum(1).max() / 3)
+    chosen = points[level[large[points[large, 2].argmin()]]]
+    chosen[:, 2] = np.median(chosen[:, 2])
+    return chosen
