@@ -53,6 +53,25 @@ def test_the_check_notices_a_turned_scene(room, monkeypatch):
         compare_depth(str(room), SimSettings(**HABITAT))
 
 
+@pytest.mark.parametrize("name", ["mesh.ply", "office0_mesh.ply"])
+def test_a_file_named_like_replicas_needs_no_textures(room, name):
+    assert "100.0%" in compare_depth(str(room.rename(room.with_name(name))), SimSettings(**HABITAT))
+
+
+def test_a_habitat_that_cannot_draw_replicas_textures_is_named(room, monkeypatch, caplog):
+    scene = room.rename(room.with_name("mesh.ply"))
+    scene.with_name("textures").mkdir()
+    (scene.parent / "textures/parameters.json").touch()
+    world_of(scene, sim=HABITAT).close()
+    assert not caplog.text
+    monkeypatch.setenv("STAND_IN_FAULT", "later")
+    world_of(scene, sim=HABITAT).close()
+    assert "leaves out the scene's PTex" in caplog.text and "liren-jin" in caplog.text
+    monkeypatch.setenv("STAND_IN_FAULT", "stock")
+    with pytest.raises(InputError, match=r"link\(\) failed.*liren-jin/habitat-sim"):
+        world_of(scene, sim=HABITAT)
+
+
 @pytest.mark.parametrize(("fault", "words"), [("crash", "GL context"), ("hang", "no answer")])
 def test_a_failing_child_is_a_fault_with_its_reason(room, monkeypatch, fault, words):
     monkeypatch.setenv("STAND_IN_FAULT", fault)

@@ -58,6 +58,7 @@ def bench(
     names = None if planners is None else planners.replace(",", " ").split()
     design = protocols.choose(protocol, scenes or [], replica, bookstore).varied(names, seeds)
     jobs = design.jobs(chosen)
+    design = design.drawn_by(jobs[0].settings.sim.backend)
 
     from trace_eval.bench import sweep
     from trace_eval.bench.outputs import write_outputs

@@ -93,6 +93,21 @@ class Protocol:
         # Seed by seed, so that a sweep that is cut short has whole tables.
         return sorted(jobs, key=lambda job: job.seed)
 
+    def drawn_by(self, backend: str) -> Protocol:
+        """The same, with a note if that `sim.backend` does not give the paper's images."""
+        from trace_sim_bridge.habitat.client import has_ptex
+
+        meshes = {s.name: Path(s.source) for s in self.scenes if s.source.endswith("mesh.ply")}
+        if self.name != "paper" or not meshes:
+            return self
+        if backend != "habitat":
+            how = "ray cast from vertex colours (sim.backend=habitat draws Replica's textures)"
+        elif bare := [name for name, path in meshes.items() if not has_ptex(path)]:
+            how = f"drawn from vertex colours in {', '.join(bare)}, for want of a textures folder"
+        else:
+            return self
+        return replace(self, note=f"Frames are {how}, so PSNR is not comparable with the paper's.")
+
 
 def choose(name: str, own: list[str], replica: Path | None, bookstore: Path | None) -> Protocol:
     """The protocol called `name`, on the user's `own` scenes if there are any."""

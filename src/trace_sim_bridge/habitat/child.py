@@ -1,12 +1,14 @@
 """The script that Habitat's own Python (3.9 or later) runs. It imports nothing of this project.
 
 Each request is a line of JSON on standard input. The first names the stage and the sensor and is
-answered with the byte R. Each later one holds a pose, and is answered with the RGB bytes, if asked
-for, and then little-endian float32 depth, both top row first. The input's end ends the process.
+answered with one byte: P if this habitat-sim draws PTex textures, else R. Each later one holds a
+pose, and is answered with the RGB bytes, if asked for, and then little-endian float32 depth, both
+top row first. The input's end ends the process.
 """
 
 import json
 import os
+import re
 import signal
 import sys
 from typing import Any
@@ -44,7 +46,8 @@ def main() -> None:
     import habitat_sim
 
     simulator = _simulator(habitat_sim, json.loads(sys.stdin.readline()))
-    replies.write(b"R")
+    release = [int(number) for number in re.findall(r"\d+", habitat_sim.__version__)[:3]]
+    replies.write(b"P" if release <= [0, 2, 4] else b"R")
     replies.flush()
     for line in sys.stdin:
         request = json.loads(line)

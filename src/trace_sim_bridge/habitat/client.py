@@ -1,6 +1,7 @@
 """The Habitat back end: starts the child process and converts poses and images."""
 
 import json
+import logging
 import math
 import os
 import select
@@ -23,6 +24,13 @@ from trace_io.stamps import OPTICAL_IN
 from trace_sim_bridge.settings import SimSettings
 
 _ROS_WHEELS = "_ROS_WHEELS_BOOTSTRAP_COMPLETE"
+_FORK = "the fork github.com/liren-jin/habitat-sim"
+_log = logging.getLogger(__name__)
+
+
+def has_ptex(scene: Path) -> bool:
+    """Whether a mesh file has PTex textures beside it, as in Replica's own download."""
+    return scene.name.endswith("mesh.ply") and (scene.parent / "textures/parameters.json").is_file()
 
 
 def square_sensor(camera: Camera) -> Camera:
@@ -55,12 +63,16 @@ class Habitat:
             raise InputError(f"cannot run {settings.habitat_python}: {error.strerror}") from error
         hfov = math.degrees(2 * math.atan(sensor.half_extent[0]))
         setup = {"stage": str(stage), "width": sensor.width, "height": sensor.height, "hfov": hfov}
+        ptex = isinstance(scene, Path) and has_ptex(scene)
         try:
-            if self._ask(setup, 1) != b"R":
+            if (answer := self._ask(setup, 1)) not in (b"P", b"R"):
                 raise MissionFault(f"{settings.habitat_python} does not answer as Habitat's Python")
         except MissionFault as error:
             self.close()
-            raise InputError(str(error)) from error
+            advice = f" (stock 0.2.4 aborts on PTex textures: build {_FORK})" if ptex else ""
+            raise InputError(f"{error}{advice}") from error
+        if ptex and answer != b"P":
+            _log.warning("This habitat-sim leaves out the scene's PTex textures. Use %s.", _FORK)
 
     def draw(self, camera: Camera, pose: Array, color: bool) -> tuple[Array | None, Array]:
         """(H, W, 3) uint8 RGB if asked for, and (H, W) float32 z-depth, infinite for a miss."""
@@ -112,6 +124,10 @@ def _write_stage(scene: Path | Mesh, folder: Path) -> Path:
     """A stage that keeps the file's own axes. By default, Habitat's versions turn them."""
     if isinstance(scene, Mesh):
         write_mesh(folder / "scene.ply", scene)
+        scene = folder / "scene.ply"
+    elif scene.name.endswith("mesh.ply") and not has_ptex(scene):
+        # 0.2.4 takes every file of such a name for PTex, and exits if it finds no textures.
+        (folder / "scene.ply").symlink_to(scene.absolute())
         scene = folder / "scene.ply"
     stage = folder / "scene.stage_config.json"
     config = {"render_asset": str(scene.absolute()), "up": [0, 1, 0], "front": [0, 0, -1]}

@@ -1,7 +1,8 @@
 """A stand-in for habitat-sim with its documented conventions, drawing a box from the inside.
 
 Cameras look along -z with y up, sensors sit 1.5 m above the agent unless moved, resolution is
-[height, width], a rotation list is x, y, z, w, and logs go to standard output.
+[height, width], a rotation list is x, y, z, w, and logs go to standard output. Up to 0.2.4, a file
+named *mesh.ply must have PTex textures, which only the fork's shader draws.
 """
 
 import json
@@ -19,6 +20,7 @@ gfx = SimpleNamespace(NO_LIGHT_KEY="no_lights")
 agent = SimpleNamespace(AgentConfiguration=SimpleNamespace)
 SimulatorConfiguration = AgentState = SimpleNamespace
 FAULT = os.environ.get("STAND_IN_FAULT")
+__version__ = "0.3.3" if FAULT == "later" else "0.2.4"
 
 
 def CameraSensorSpec():
@@ -34,7 +36,11 @@ class Simulator:
         backend, (body,) = configuration
         stage = json.loads(Path(backend.scene_id).read_text())
         assert (stage["up"], stage["front"]) == ([0, 1, 0], [0, 0, -1])
-        vertex = PlyData.read(stage["render_asset"])["vertex"]
+        asset = Path(stage["render_asset"])
+        if asset.name.endswith("mesh.ply") and __version__ == "0.2.4":
+            assert (asset.parent / "textures/parameters.json").exists(), "no atlasFolder"
+            assert FAULT != "stock", "assertion link() failed"
+        vertex = PlyData.read(asset)["vertex"]
         points = np.column_stack([vertex[axis] for axis in ("xzy" if FAULT == "turn" else "xyz")])
         self.bounds = np.stack([points.min(0), points.max(0)])
         self.sensors = body.sensor_specifications
