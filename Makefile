@@ -9,7 +9,7 @@ ONE_THREAD := NUMBA_NUM_THREADS=1 OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 # These drive simulated robots in real time, so they get the machine to themselves.
 REAL_TIME := tests/robots/test_fr3_driver.py tests/ros/test_ros_robots.py
 
-.PHONY: demo test lint setup
+.PHONY: demo test lint setup robot
 
 demo:
 	@scripts/setup.sh
@@ -29,3 +29,7 @@ lint: setup
 
 setup:
 	@scripts/setup.sh all
+
+# For a robot's computer. ROBOT=go2 or ROBOT=fr3 installs that one's driver only.
+robot:
+	@scripts/setup.sh robot $(ROBOT)

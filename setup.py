@@ -5,7 +5,7 @@ from glob import glob
 from setuptools import setup
 
 setup(
-    python_requires=">=3.11",
+    python_requires=">=3.10",
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/trace_recon"]),
         ("share/trace_recon", ["package.xml"]),
