@@ -13,6 +13,6 @@ fr3:
   object_lower: [0.32, -0.18, 0.0]
   object_upper: [0.68, 0.18, 0.32]
 ros:
-  color_topic: /camera/camera/color/image_raw
-  depth_topic: /camera/camera/aligned_depth_to_color/image_raw  # align_depth.enable:=true
-  info_topic: /camera/camera/color/camera_info
+  color_topic: camera/camera/color/image_raw
+  depth_topic: camera/camera/aligned_depth_to_color/image_raw  # align_depth.enable:=true
+  info_topic: camera/camera/color/camera_info

@@ -12,7 +12,7 @@ camera:
   near: 0.3            # depth outside this range measures no surface
   far: 4.0
 ros:
-  color_topic: /camera/camera/color/image_raw
-  depth_topic: /camera/camera/aligned_depth_to_color/image_raw  # align_depth.enable:=true
-  info_topic: /camera/camera/color/camera_info
+  color_topic: camera/camera/color/image_raw
+  depth_topic: camera/camera/aligned_depth_to_color/image_raw  # align_depth.enable:=true
+  info_topic: camera/camera/color/camera_info
   pose_topic: null     # an Odometry topic of your own SLAM; null takes the robot's odometry

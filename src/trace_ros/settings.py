@@ -7,11 +7,11 @@ from pydantic import Field
 from trace_core.settings import Group, Profiles
 
 _TOPIC = r"^/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*$"
-_CAMERA = "/camera/camera"
+_CAMERA = "camera/camera"
 
 
 class RosSettings(Group):
-    """Topics, frames and watchdogs."""
+    """Topics, frames and watchdogs. A topic with no leading slash is in the nodes' namespace."""
 
     color_topic: str = Field(
         f"{_CAMERA}/color/image_raw",
@@ -38,6 +38,12 @@ class RosSettings(Group):
         pattern=_TOPIC,
         description="The odometry, pose or joint-state topic; null for the one that the driver "
         "or simulator publishes. The Go2's driver steers by it too.",
+    )
+    tf_topic: str = Field(
+        "tf",
+        pattern=_TOPIC,
+        description="Transforms; the fixed ones are on this name with _static. /tf shares one "
+        "tree between namespaces.",
     )
     odometry_frame: str = Field(
         "odom", min_length=1, description="The fixed frame of the poses, with z up."

@@ -57,8 +57,9 @@ class PoseLookup:
         unnamed = self._source == "auto" and not self._arm and node.ros.pose_topic is None
         if TFMessage and (self.by_tf or unnamed):
             latched = QoSProfile(depth=_QUEUE, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-            node.listen(TFMessage, "/tf", QoSProfile(depth=_QUEUE), partial(self._take_tf, False))
-            node.listen(TFMessage, "/tf_static", latched, partial(self._take_tf, True))
+            tf = node.ros.tf_topic
+            node.listen(TFMessage, tf, QoSProfile(depth=_QUEUE), partial(self._take_tf, False))
+            node.listen(TFMessage, f"{tf}_static", latched, partial(self._take_tf, True))
 
     @property
     def needs_topic(self) -> bool:

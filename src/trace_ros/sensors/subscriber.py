@@ -24,7 +24,8 @@ class Subscriber:
         store: Callable[[Any], None],
         timely: bool = False,
     ) -> None:
-        self.topic = topic
+        self.topic = node.resolve_topic_name(topic)  #: in its namespace, and remapped
+        self._name = topic  # rclpy resolves the names that it is given, and must do so only once.
         self._node, self._kind, self._depth, self._store = node, kind, depth, store
         self._heard = time.monotonic()
         self._timely = self._lossy = timely
@@ -33,7 +34,7 @@ class Subscriber:
     def check(self, needed: bool) -> None:
         """Follow the publishers' reliability, and name the topic if it is `needed` but silent."""
         node, topic = self._node, self.topic
-        offers = node.get_publishers_info_by_topic(topic)
+        offers = node.get_publishers_info_by_topic(self._name)
         lossy = any(o.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for o in offers)
         if not self._timely and lossy != self._lossy:
             self._lossy = lossy
@@ -55,7 +56,7 @@ class Subscriber:
     def _subscribe(self) -> Any:
         policy = ReliabilityPolicy.BEST_EFFORT if self._lossy else ReliabilityPolicy.RELIABLE
         qos = QoSProfile(depth=self._depth, reliability=policy)
-        return self._node.listen(self._kind, self.topic, qos, self._receive)
+        return self._node.listen(self._kind, self._name, qos, self._receive)
 
     def _receive(self, message: Any) -> None:
         self._heard = time.monotonic()

@@ -1,5 +1,6 @@
 """Frames on the topics of a RealSense, in its encodings."""
 
+import posixpath
 import time
 from typing import Any
 
@@ -30,9 +31,9 @@ class CameraTopics:
         ros = node.ros
         if ros.color_topic.endswith("/compressed") or ros.depth_topic.endswith("/compressedDepth"):
             raise InputError("simulation and replay publish raw images: name no compressed topic")
-        aligned_info = f"{ros.depth_topic.rpartition('/')[0]}/camera_info"
+        aligned_info = posixpath.join(posixpath.dirname(ros.depth_topic), "camera_info")
         kinds = [(CameraInfo, ros.info_topic), (CameraInfo, aligned_info)]
-        kinds += [(Image, ros.color_topic), (Image, ros.depth_topic), (Clock, "/clock")]
+        kinds += [(Image, ros.color_topic), (Image, ros.depth_topic), (Clock, "clock")]
         self._publishers = [node.create_publisher(*kind, topics.IMAGES) for kind in kinds]
         self._messages: tuple[Any, ...] = ()
 

@@ -16,7 +16,7 @@ class FrameWriter:
     def __init__(self, node: TraceNode) -> None:
         self._odometry = node.ros.odometry_frame
         self._correction = node.create_publisher(TransformStamped, topics.CORRECTION, topics.LATEST)
-        self._tf = TFMessage and node.create_publisher(TFMessage, "/tf", topics.EVERY)
+        self._tf = TFMessage and node.create_publisher(TFMessage, node.ros.tf_topic, topics.EVERY)
 
     def send(self, head: Header, camera: Array, correction: Array) -> None:
         """The drift correction, and for RViz the map's frame and the camera's.
