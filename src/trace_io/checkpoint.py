@@ -35,6 +35,7 @@ class Checkpoint:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._manifest = folder / "manifest.json"
+        self.labels: State = {}  #: saved along with every state
         #: Files of the standing checkpoint, which this process wrote or has checked.
         self._whole: set[str] = set()
 
@@ -44,7 +45,7 @@ class Checkpoint:
         added: list[Path] = []
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            for name, value in state.items():
+            for name, value in (state | self.labels).items():
                 array = np.asarray(value, order="C")
                 if not _DTYPE.fullmatch(array.dtype.str):
                     raise TypeError(f"{name} has dtype {array.dtype}, which is not plain data")
@@ -71,9 +72,13 @@ class Checkpoint:
             if path.stem not in self._whole:
                 path.unlink()
 
+    def exists(self) -> bool:
+        """Whether one was written. Only `load` tells whether it is whole."""
+        return self._manifest.is_file()
+
     def load(self) -> State | None:
         """The saved arrays; None if there is no whole checkpoint. A newer format is bad input."""
-        if not self._manifest.is_file():
+        if not self.exists():
             return None
         try:
             entries = self._entries()

@@ -1,11 +1,18 @@
 """Writing files whole or not at all."""
 
+import itertools
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from trace_core.errors import MissionFault
+
+
+def unused_name(path: Path) -> Path:
+    """`path`, or the first of `NAME-2`, `NAME-3`, ... beside it that does not exist."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(2))
+    return next(each for each in itertools.chain([path], numbered) if not os.path.lexists(each))
 
 
 @contextmanager

@@ -1,8 +1,13 @@
-"""Surfels as a Gaussian-splat PLY, in the layout that INRIA's viewer reads by position."""
+"""Surfels as a Gaussian-splat PLY, in the layout that INRIA's viewer reads by position.
+
+The layout is single precision. A map far from its origin is therefore stored relative to a local
+one, which the header states as `comment origin X Y Z`.
+"""
 
 import io
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from plyfile import PlyData, PlyElement, PlyListProperty, PlyParseError
@@ -13,7 +18,8 @@ from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_core.surfels import Surfels
 from trace_io.files import atomic
-from trace_io.text import read_text
+from trace_io.origin import describe, is_far
+from trace_io.text import MAX_POSITION, read_text
 
 MAX_SURFELS = 50_000_000
 
@@ -26,13 +32,27 @@ _LAYOUT = [*_CENTRE, "nx", "ny", "nz", *_COLOR, *_REST, "opacity", *_SCALE, *_RO
 _NEEDED = [*_CENTRE, *_COLOR, "opacity", *_SCALE[:2], *_ROTATION]
 _MAX_HEADER = 65_536
 _CHUNK = 100_000
+_ELEMENT = re.compile(r"^(element \S+) (\S+)$", re.MULTILINE)
+_ORIGIN = re.compile(r"^comment origin (-?\d+) (-?\d+) (-?\d+)$", re.MULTILINE)
 
 
-def write_splats(path: Path, surfels: Surfels) -> None:
-    """Save atomically. Confidence has no place in the layout; non-finite surfels are left out."""
+class _Header(NamedTuple):
+    layouts: list[np.dtype]  #: of each element's rows, up to the vertices
+    counts: list[int]
+    origin: Array
+    end: int  #: where the rows begin
+
+
+def write_splats(path: Path, surfels: Surfels, origin: Array | None = None) -> None:
+    """Save, atomically, surfels whose centres are relative to a (3,) `origin` in whole metres.
+
+    Confidence has no place in the layout; non-finite surfels are left out.
+    """
     finite = np.flatnonzero(np.isfinite(np.column_stack(surfels[:5])).all(1))
     element = PlyElement.describe(np.empty(0, [(name, "<f4") for name in _LAYOUT]), "vertex")
     header = PlyData([element], byte_order="<").header.replace("vertex 0", f"vertex {len(finite)}")
+    if origin is not None and origin.any():  # Last, as INRIA's viewer takes the count from line 3.
+        header = header.replace("end_header", f"comment origin {describe(origin)}\nend_header")
     with atomic(path) as partial, partial.open("wb") as file:
         file.write(header.encode("ascii") + b"\n")
         for start in range(0, len(finite), _CHUNK):
@@ -55,8 +75,11 @@ def _rows(surfels: Surfels) -> Array:
 
 
 def read_splats(path: Path) -> Surfels:
-    """Read ours, 2DGS's or 3DGS's. A 3D splat is flattened along its shortest axis."""
-    vertices = _read_vertices(path)
+    """Read ours, 2DGS's or 3DGS's. A 3D splat is flattened along its shortest axis.
+
+    Centres have the file's origin added. Where that makes them far, they are float64.
+    """
+    vertices, origin = _read_vertices(path)
     names = vertices.dtype.names or ()
 
     def columns(wanted: list[str]) -> Array:
@@ -66,6 +89,9 @@ def read_splats(path: Path) -> Surfels:
             raise InputError(f"{path} holds NaN or infinity in {', '.join(wanted)}")
         return values
 
+    centres = columns(_CENTRE)
+    if origin.any() or is_far(centres):
+        centres = np.column_stack([vertices[name] for name in _CENTRE]) + origin
     rotations = columns(_ROTATION).astype(np.float64)
     lengths = np.linalg.norm(rotations, axis=1, keepdims=True)
     if (lengths == 0).any():
@@ -73,7 +99,7 @@ def read_splats(path: Path) -> Surfels:
     scales = np.exp(np.clip(columns(_SCALE if _SCALE[2] in names else _SCALE[:2]), -30, 10))
     rotations, scales = _flattened(rotations / lengths, scales)
     return Surfels(
-        columns(_CENTRE),
+        centres,
         rotations.astype(np.float32),
         scales,
         expit(columns(["opacity"])[:, 0]),
@@ -95,7 +121,8 @@ def _flattened(rotations: Array, scales: Array) -> tuple[Array, Array]:
     return rotations, scales[:, :2]
 
 
-def _read_vertices(path: Path) -> Array:
+def _read_vertices(path: Path) -> tuple[Array, Array]:
+    """The vertex element's rows, and the (3,) origin of their positions."""
     try:
         with path.open("rb") as file:
             start = file.read(_MAX_HEADER)
@@ -110,47 +137,47 @@ def _read_vertices(path: Path) -> Array:
         raise InputError(f"{path} is not a valid PLY file: {error}") from error
 
 
-def _binary_vertices(path: Path, start: str) -> Array:
-    header, offset = _header(path, start)
-    *earlier, size = (e.count * e.dtype().itemsize for e in _up_to_vertices(header))
-    if offset + sum(earlier) + size > path.stat().st_size:
+def _binary_vertices(path: Path, start: str) -> tuple[Array, Array]:
+    layouts, counts, origin, end = _header(path, start)
+    *earlier, size = (count * row.itemsize for row, count in zip(layouts, counts, strict=True))
+    if end + sum(earlier) + size > path.stat().st_size:
         raise InputError(f"{path} is truncated: its header claims more than the file holds")
-    layout, count = header["vertex"].dtype(header.byte_order), header["vertex"].count
     if not size:
-        return np.empty(0, layout)
-    return np.memmap(path, layout, "r", offset + sum(earlier), count)
+        return np.empty(0, layouts[-1]), origin
+    return np.memmap(path, layouts[-1], "r", end + sum(earlier), counts[-1]), origin
 
 
-def _text_vertices(path: Path, text: str) -> Array:
-    header, offset = _header(path, text[:_MAX_HEADER])
-    *earlier, count = (element.count for element in _up_to_vertices(header))
-    rows = [line for line in text[offset:].split("\n") if line.strip()][sum(earlier) :][:count]
+def _text_vertices(path: Path, text: str) -> tuple[Array, Array]:
+    layouts, (*earlier, count), origin, end = _header(path, text[:_MAX_HEADER])
+    rows = [line for line in text[end:].split("\n") if line.strip()][sum(earlier) :][:count]
     if len(rows) < count:
         raise InputError(f"{path} is truncated: it holds {len(rows):,} of {count:,} splats")
-    layout = [(field.name, "f8") for field in header["vertex"].properties]
-    return np.loadtxt(rows, layout, comments=None, ndmin=1) if rows else np.empty(0, layout)
+    layout = [(name, "f8") for name in layouts[-1].names or ()]
+    return np.loadtxt(rows, layout, comments=None, ndmin=1) if rows else np.empty(0, layout), origin
 
 
-def _header(path: Path, start: str) -> tuple[PlyData, int]:
-    """The elements without their rows, checked before any is read, and where the rows begin."""
+def _header(path: Path, start: str) -> _Header:
+    """The header, checked before any row is read: plyfile is shown it with every count at zero."""
     end = re.search(r"^[ \t]*end_header[ \t\r]*(\n|\Z)", start, re.MULTILINE)
     if not end:
         raise InputError(f"{path} is truncated or not a PLY file: it has no whole header")
-    lines = filter(None, (" ".join(line.split()) for line in start[: end.end()].split("\n")))
-    header = PlyData._parse_header(io.BytesIO("\n".join([*lines, ""]).encode("ascii", "replace")))
-    for element in header:
-        if not 0 <= element.count <= MAX_SURFELS:
-            limit = f"the limit is {MAX_SURFELS:,}"
-            raise InputError(f"{path} claims {element.count:,} elements; {limit}")
-        if element.count and any(isinstance(p, PlyListProperty) for p in element.properties):
+    lines = (" ".join(line.split()) for line in start[: end.end()].split("\n"))
+    text = "".join(f"{line}\n" for line in lines if line)
+    counts = [int(count) for _, count in _ELEMENT.findall(text)]
+    empty = PlyData.read(io.BytesIO(_ELEMENT.sub(r"\1 0", text).encode("ascii", "replace")))
+    for element, count in zip(empty, counts, strict=True):
+        if not 0 <= count <= MAX_SURFELS:
+            raise InputError(f"{path} claims {count:,} elements; the limit is {MAX_SURFELS:,}")
+        if count and any(isinstance(p, PlyListProperty) for p in element.properties):
             raise InputError(f"{path} is not a splat file: it holds lists, as a mesh does")
-    if "vertex" not in header:
+    if "vertex" not in empty:
         raise InputError(f"{path} is not a splat file: it has no vertex element")
-    if missing := [name for name in _NEEDED if name not in header["vertex"]]:
+    if missing := [name for name in _NEEDED if name not in empty["vertex"]]:
         raise InputError(f"{path} is not a splat file: its vertices lack {', '.join(missing)}")
-    return header, end.end()
-
-
-def _up_to_vertices(header: PlyData) -> list[PlyElement]:
-    names = [element.name for element in header]
-    return list(header)[: names.index("vertex") + 1]
+    stated = _ORIGIN.search(text)
+    origin = np.array(stated.groups() if stated else (0, 0, 0), np.float64)
+    if np.abs(origin).max() > MAX_POSITION:
+        raise InputError(f"{path} states an origin over {MAX_POSITION:g} m away")
+    needed = [element.name for element in empty].index("vertex") + 1
+    layouts = [element.dtype(empty.byte_order) for element in empty]
+    return _Header(layouts[:needed], counts[:needed], origin, end.end())

@@ -29,7 +29,9 @@ class SurfelSettings(Group):
     method: Literal["adaptive", "paper"] = Field(
         "adaptive", description="Seeding and training schedule: ours, or the published one."
     )
-    max_surfels: int = Field(3_000_000, ge=1000, description="Seeding stops at this many surfels.")
+    max_surfels: int = Field(
+        3_000_000, ge=1000, description="A map this large is full, which ends the run."
+    )
     max_keyframes: int = Field(
         700, ge=32, description="Beyond this many, the most redundant keyframe is dropped."
     )
@@ -103,6 +105,10 @@ class SurfelSettings(Group):
         "one keeps glancing floors whole.",
     )
 
+    def is_full(self, surfels: int) -> bool:
+        """Whether a map is at its cap. Pruning holds a full one just below it."""
+        return surfels >= 0.99 * self.max_surfels
+
 
 PROFILES: Profiles = {
     "paper": {
@@ -132,20 +138,5 @@ PROFILES: Profiles = {
     # ActiveGS's schedule, for the planners that bring one view to each horizon.
     "paper-one-view": {
         "surfels": {"steps_per_horizon": 10, "newest_views": 3, "older_views": 5, "prune_every": 5}
-    },
-    # From near the floor, much is seen in narrow strips, which coarser voxels lose.
-    "go2": {"surfels": {"mesh_voxel": 0.015}},
-    "fr3": {
-        "voxels": {"size": 0.04, "fine_size": 0.02},
-        "surfels": {
-            "min_scale": 0.0002,
-            "max_scale": 0.015,
-            "seed_spacing": 0.008,
-            "min_seed_spacing": 0.0008,
-            "centre_rate": 1.2e-4,
-            "confidence_range": 1.5,
-            "mesh_voxel": 0.003,
-            "mesh_truncation": 2,
-        },
     },
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Camera, Frame
+from trace_core.errors import InputError
 from trace_core.grid import Grid
 from trace_core.mesh import Mesh
 from trace_core.snapshot import Rendering, SurfelSummary
@@ -29,6 +31,9 @@ from trace_mapping.store import SurfelStore
 
 _METHODS: dict[str, type[Method]] = {"adaptive": AdaptiveMethod, "paper": PaperMethod}
 _FAINT_LOGIT = math.log(0.1 / 0.9)
+_MAX_DISTANCE = 20_000.0  # metres from the origin, at which single precision has steps of 2 mm
+
+_log = logging.getLogger(__name__)
 
 
 class SurfelMap:
@@ -45,6 +50,7 @@ class SurfelMap:
             settings, self._store, self._keyframes, self._cpu, self._rng
         )
         self._unpruned = 0
+        self._said_full = False
 
     @classmethod
     def from_surfels(cls, surfels: Surfels, settings: SurfelSettings | None = None) -> SurfelMap:
@@ -55,6 +61,10 @@ class SurfelMap:
 
     def __len__(self) -> int:
         return len(self._store)
+
+    @property
+    def full(self) -> bool:
+        return self.settings.is_full(len(self))
 
     @property
     def backend(self) -> str:
@@ -151,6 +161,11 @@ class SurfelMap:
     ) -> tuple[list[Keyframe], int]:
         new, seeded = [], 0
         for i, frame in enumerate(frames):
+            if (distance := np.abs(frame.pose[:3, 3]).max()) > _MAX_DISTANCE:
+                raise InputError(
+                    f"a keyframe is {distance / 1000:,.0f} km from the map's origin, and the limit "
+                    f"is {_MAX_DISTANCE / 1000:.0f} km: give poses in a local frame"
+                )
             keyframe, count = self._method.seed(frame, seed_depths[i] if seed_depths else None)
             new.append(keyframe)
             seeded += count
@@ -163,6 +178,13 @@ class SurfelMap:
             self._store.remove(np.flatnonzero((logits > at.VACANT) & (logits < _FAINT_LOGIT)))
             self._unpruned = 0
         self._store.tidy()
+        if self.full and not self._said_full:
+            self._said_full = True
+            _log.warning(
+                "The map is full: what is seen from now on gets no surfels. To go on, raise "
+                "surfels.max_surfels (%d) and resume.",
+                self.settings.max_surfels,
+            )
         return new, seeded
 
     def _adjust_gain(self, keyframe: Keyframe, scores: Array) -> None:

@@ -46,7 +46,10 @@ def run(
         str | None,
         Argument(help="A mesh file, or room, flat or tabletop; NAME:SEED for another layout."),
     ] = None,
-    robot: Annotated[str | None, Option(metavar="free|go2|fr3", help="[default: free]")] = None,
+    robot: Annotated[
+        str | None,
+        Option(metavar="NAME", help="free, go2, fr3, or your MODULE:CLASS.  [default: free]"),
+    ] = None,
     planner: Annotated[
         str | None, Option(metavar="NAME", help="[default: trace; trace-paper for --preset paper]")
     ] = None,
@@ -163,8 +166,12 @@ def eval_(
     threads: options.Threads = None,
 ) -> None:
     """Score a simulated run again, and update its metrics and report."""
+    from trace_mission.run_folder import RunFolder
     from trace_mission.scoring import rescore
 
+    run = RunFolder(folder)
+    if views is None and config is None:  # An earlier eval may have taken more than the run did.
+        views = max(run.read_metrics().get("test_views", 0), run.read_settings().evaluation.views)
     settings = _settings(config, {"evaluation.views": views}, assignments, folder)
     _limit_open3d(threads)
     _print_results(rescore(folder, settings), folder)
@@ -189,7 +196,9 @@ app.command()(bench)
 
 @app.command()
 def launch(
-    name: Annotated[str, Argument(metavar="sim|go2|fr3|replay")],
+    name: Annotated[
+        str, Argument(help="A launch file's name, such as sim, go2, fr3, robot or replay.")
+    ],
     arguments: Annotated[list[str] | None, Argument(metavar="[NAME:=VALUE]...")] = None,
     config: options.Config = None,
     assignments: options.Assignments = None,
@@ -264,6 +273,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 on success, 2 on bad input and 1 on a fault."""
     logging.basicConfig(format="%(message)s")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
     ensure_kernel_cache()
     try:
         app(arguments, prog_name="trace-recon")

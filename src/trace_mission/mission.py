@@ -10,6 +10,7 @@ import numpy as np
 from trace_core.errors import require
 from trace_core.mesh import Mesh
 from trace_core.robot import Robot
+from trace_io.files import unused_name
 from trace_io.mesh_file import write_mesh
 from trace_mapping.memory import check_memory
 from trace_mapping.warm_up import warm_up as warm_up_mapping
@@ -24,6 +25,7 @@ from trace_mission.settings import Settings
 from trace_mission.simulation import Simulation
 from trace_mission.view import LiveView
 from trace_planner.warm_up import warm_up as warm_up_planner
+from trace_sim_bridge.sources import fingerprint
 
 #: Called after each horizon, off the clock.
 Observer = Callable[[Simulation], None]
@@ -65,7 +67,7 @@ def run_mission(
         world = stack.enter_context(opened_world(settings, robot))
         check_memory(world.box, world.camera, settings.voxels, settings.surfels)
         simulation, scorer = Simulation(settings, world, robot), Scorer(settings, world, robot)
-        live = [LiveView(simulation, folder.recording)] if view else []
+        live = [LiveView(simulation, unused_name(folder.recording))] if view else []
         watching: list[Observer] = [
             _QualityProbe(scorer),
             lambda _: progress(*describe(settings.mission, simulation.record)),
@@ -79,6 +81,7 @@ def run_mission(
             simulation.interrupt,
             [partial(observer, simulation) for observer in watching],
         )
+        folder.bind(fingerprint(settings.mission.scene))
         if resume and (state := folder.saved_state()):
             loop.restore(state)
         progress(0.0, "loading kernels; the first run compiles them")

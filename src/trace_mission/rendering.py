@@ -5,11 +5,16 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.errors import InputError
+from trace_core.snapshot import Rendering
+from trace_core.surfels import Surfels
 from trace_io.files import atomic
+from trace_io.origin import local_origin, shift
 from trace_io.splat_file import read_splats
 from trace_io.text import read_poses
+from trace_mapping.settings import SurfelSettings
 from trace_mapping.surfel_map import SurfelMap
 from trace_mission.run_folder import RunFolder, check_writable
 from trace_mission.settings import Settings
@@ -18,7 +23,19 @@ from trace_mission.settings import Settings
 _SOLID = 0.5
 
 
-def load_map(path: str | Path, settings: Settings | None = None) -> SurfelMap:
+class SavedMap(SurfelMap):
+    """Surfels that are held relative to `origin`, and rendered from poses in their own frame."""
+
+    def __init__(self, surfels: Surfels, settings: SurfelSettings) -> None:
+        super().__init__(settings)
+        self.origin = local_origin(surfels.centres)  #: (3,) metres; zero unless the map is far
+        self._store.add(surfels.transformed(shift(-self.origin)) if self.origin.any() else surfels)
+
+    def render(self, camera: Camera, pose: Array) -> Rendering:
+        return super().render(camera, shift(-self.origin) @ pose)
+
+
+def load_map(path: str | Path, settings: Settings | None = None) -> SavedMap:
     """The surfels of a run folder or a splat PLY, in that file's coordinates, ready to render."""
     if Path(path).is_dir():
         folder = RunFolder(path)
@@ -26,7 +43,7 @@ def load_map(path: str | Path, settings: Settings | None = None) -> SurfelMap:
         if settings is None and folder.config.is_file():
             settings = folder.read_settings()
         path = folder.splats
-    return SurfelMap.from_surfels(read_splats(Path(path)), settings.surfels if settings else None)
+    return SavedMap(read_splats(Path(path)), settings.surfels if settings else SurfelSettings())
 
 
 def choose_camera(

@@ -7,8 +7,8 @@ import json
 import logging
 import os
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,27 +21,22 @@ from trace_core.robot import Robot
 from trace_io.checkpoint import Checkpoint, check_format
 from trace_io.files import atomic
 from trace_io.mesh_file import write_mesh
+from trace_io.origin import local_origin, shift
 from trace_io.splat_file import write_splats
 from trace_io.text import read_text, write_poses
-from trace_mission.config import flatten, load_settings, to_yaml
+from trace_mission import resuming
+from trace_mission.config import load_settings, to_yaml
 from trace_mission.record import Record
 from trace_mission.settings import Settings
-from trace_robots.platforms.free.model import FreeCamera
 
 if TYPE_CHECKING:
     from trace_mapping.surfel_map import SurfelMap
 
 FORMAT = 1
+#: Of a run far from the origin: `splats.ply` is relative to `origin`, and `states.csv` is not.
+FAR_FORMAT = 2
 Metrics = dict[str, Any]
 
-#: A resumed run may differ from the original only in settings whose names start like these.
-_MAY_CHANGE = (
-    "mission.budget",
-    "mission.horizons",
-    "mission.checkpoint_interval",
-    "evaluation.",
-    "ros.",
-)
 _MAX_EVALUATION_BYTES = 2**30
 
 _log = logging.getLogger(__name__)
@@ -66,6 +61,8 @@ class RunFolder:
         self.checkpoints = self.path / "checkpoint"
         self._outputs = [path for path in vars(self).values() if path != self.path]
         self.checkpoint = Checkpoint(self.checkpoints)
+        self._settings: Settings | None = None
+        self._facts: Metrics = {}  # what this object has learnt that belongs in `metrics.json`
 
     def check(self, settings: Settings, resume: bool = False) -> None:
         """Refuse a folder in which this run would overwrite another. Nothing is written."""
@@ -78,11 +75,32 @@ class RunFolder:
                 f"Choose another output folder{advice}."
             )
         if held:
-            self._check_resumable(settings)
+            results = self._results()
+            resuming.check_settings(self.path, self.read_settings(), settings, results)
+            if not self.checkpoint.exists():
+                resuming.check_checkpoint(self.path, None, results)
+
+    def bind(self, fingerprint: str | None) -> None:
+        """Tie the folder to its input, so that neither resuming nor scoring takes an edited one."""
+        if fingerprint:
+            self._facts["input_sha256"] = fingerprint
+            self.checkpoint.labels["input_sha256"] = np.array(fingerprint)
+
+    def check_input(self, earlier: Mapping[str, Any]) -> None:
+        """Refuse a checkpoint or metrics that were made of another input than the bound one."""
+        found, bound = earlier.get("input_sha256"), self._facts.get("input_sha256")
+        if found is not None and bound and str(found) != bound:
+            raise InputError(
+                f"{self.path} holds a run that is not of this recording or scene: its files have "
+                "changed since. Put the original back, or start a run in another folder."
+            )
 
     @contextmanager
     def claim(self, settings: Settings, resume: bool = False) -> Iterator[None]:
-        """Create the folder, keep other runs out of it, and write `config.yaml`."""
+        """Create the folder, keep other runs out of it, and write `config.yaml`.
+
+        Results that it already holds are put back at the end, if the new ones are poorer.
+        """
         self.check(settings, resume)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -93,20 +111,30 @@ class RunFolder:
             self._lock(lock)
             self.check(settings, resume)
             _write_text(self.config, to_yaml(settings))
-            yield
+            self._settings = settings
+            kept = self.config, self.recording, self.checkpoints
+            files = [path for path in self._outputs if path not in kept]
+            guard = resuming.keeping_the_better(files, self.checkpoints / "earlier-results")
+            with guard if resume and self.checkpoint.exists() else nullcontext():
+                yield
         finally:
             os.close(lock)
 
     def saved_state(self) -> State | None:
-        """The checkpoint to resume from. If none is whole, it says so."""
+        """The checkpoint to resume from; None if there is neither that nor a result to lose."""
         state = self.checkpoint.load()
+        resuming.check_checkpoint(self.path, state, self._results())
+        self.check_input(state or {})
         if state is None:
             _log.warning("%s holds no whole checkpoint, so the run starts afresh.", self.path)
         return state
 
     def save_map(self, surfel_map: SurfelMap, to_user: Array) -> Mesh:
         """Write splats and mesh, moved by the (4, 4) `to_user`. Returns the mesh, not moved."""
-        write_splats(self.splats, surfel_map.surfels().transformed(to_user))
+        origin = local_origin(to_user[:3, 3])
+        write_splats(
+            self.splats, surfel_map.surfels().transformed(shift(-origin) @ to_user), origin
+        )
         self.evaluation.unlink(missing_ok=True)  # It was of the map that a resumed run replaces.
         mesh = surfel_map.mesh()
         if not len(mesh.triangles):
@@ -121,30 +149,37 @@ class RunFolder:
         self, record: Record, robot: Robot | None, to_user: Array, up: Array | None = None
     ) -> None:
         """Write the track and the history. `up` is a (3,) inner direction, by default z."""
-        times = np.array(record.times)
-        write_poses(self.trajectory, times, to_user @ np.reshape(record.poses, (-1, 4, 4)))
-        if robot and not isinstance(robot, FreeCamera):
-            rows = np.column_stack([times, np.reshape(record.states, (-1, len(robot.state_names)))])
+        times, origin, offset = np.array(record.times), local_origin(to_user[:3, 3]), np.zeros(1)
+        cameras = np.reshape(record.poses, (-1, 4, 4))
+        write_poses(self.trajectory, times, to_user @ cameras)
+        if robot and robot.states_of(cameras) is None:
+            offset = state_offset(robot, to_user)
+            rows = np.column_stack([times, np.reshape(record.states, (-1, len(offset))) + offset])
             header = ",".join(("time", *robot.state_names))
             with atomic(self.states) as partial:
                 np.savetxt(partial, rows, "%.6f", ",", header=header, comments="")
         upward = to_user[:3, :3] @ ((0, 0, 1) if up is None else up)
         _write_json(self.history, {"up": upward.tolist(), "horizons": record.history()})
+        if origin.any() or offset.any():
+            self._facts |= {"format": FAR_FORMAT, "origin": origin.tolist()}
+        if self._settings:
+            largest = max((horizon.surfels for horizon in record.horizons), default=0)
+            self._facts["surfel_cap_reached"] = bool(self._settings.surfels.is_full(largest))
 
     def save_evaluation(self, **arrays: Any) -> None:
         with atomic(self.evaluation) as partial:
             np.savez_compressed(partial, **arrays)
 
     def save_metrics(self, metrics: Metrics) -> None:
-        _write_json(self.metrics, metrics)
+        _write_json(self.metrics, metrics | self._facts)
 
     def read_metrics(self) -> Metrics:
         """The content of `metrics.json`. A newer format is bad input."""
         if not self.metrics.is_file():
             raise InputError(f"{self.path} is not a finished run: it has no {self.metrics.name}")
         metrics = _read_json(self.metrics)
-        check_format(metrics.get("format"), FORMAT, self.metrics)
-        if metrics.get("format") != FORMAT:
+        check_format(metrics.get("format"), FAR_FORMAT, self.metrics)
+        if metrics.get("format") not in (FORMAT, FAR_FORMAT):
             raise InputError(f"{self.metrics} does not state a known format")
         return metrics
 
@@ -176,14 +211,12 @@ class RunFolder:
         except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile) as error:
             raise InputError(f"cannot read {self.evaluation}: {error}") from error
 
-    def _check_resumable(self, settings: Settings) -> None:
-        before, now = (flatten(both.model_dump()) for both in (self.read_settings(), settings))
-        for name, value in now.items():
-            if value != before[name] and not name.startswith(_MAY_CHANGE):
-                raise InputError(
-                    f"{self.path} holds another run: its {name} is {before[name]}, not {value}. "
-                    "Resume with the original settings, or choose another output folder."
-                )
+    def _results(self) -> Metrics | None:
+        """The metrics of the results here: empty for a map without any, None if there is no map."""
+        if self.metrics.is_file():
+            metrics = self.read_metrics()
+            return None if metrics.get("surfels") == 0 else metrics
+        return {} if self.splats.exists() or self.mesh.exists() else None
 
     def _lock(self, descriptor: int) -> None:
         try:
@@ -192,6 +225,12 @@ class RunFolder:
             raise InputError(f"another run is writing to {self.path}") from error
         except OSError:
             pass  # Some network file systems have no locks; `check` still guards finished runs.
+
+
+def state_offset(robot: Robot, to_user: Array) -> Array:
+    """(D,) what takes a state's x, y and z from the inner origin to the user's. z stays up."""
+    offsets = dict(zip("xyz", to_user[:3, 3] @ to_user[:3, :3], strict=True))
+    return np.array([offsets.get(name, 0.0) for name in robot.state_names])
 
 
 def check_writable(folder: Path) -> None:

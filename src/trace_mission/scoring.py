@@ -1,5 +1,7 @@
 """Scoring a simulated run against its true scene, from memory or from its folder."""
 
+import logging
+import shutil
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -17,18 +19,22 @@ from trace_core.robot import Robot
 from trace_core.snapshot import Renderer
 from trace_eval.scores.scoring import Evaluation, evaluate
 from trace_eval.scores.views import Views
+from trace_io.files import unused_name
+from trace_io.origin import is_far
 from trace_io.splat_file import read_splats
 from trace_io.text import read_poses, read_table
 from trace_mapping.surfel_map import SurfelMap
 from trace_mission.results import conclude
 from trace_mission.robots import make_robot
-from trace_mission.run_folder import Metrics, RunFolder
+from trace_mission.run_folder import FORMAT, Metrics, RunFolder, state_offset
 from trace_mission.settings import Settings
-from trace_robots.platforms.free.model import FreeCamera
+from trace_sim_bridge.sources import fingerprint
 from trace_sim_bridge.world import World, open_world
 
 #: The floor plan in the report needs no more surface samples than this.
 _MAX_SAVED_SAMPLES = 60_000
+
+_log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -81,7 +87,8 @@ class Scorer:
     def _save(self, folder: RunFolder, evaluation: Evaluation) -> None:
         to_user = self._world.to_user
         step = len(evaluation.samples) // _MAX_SAVED_SAMPLES + 1
-        samples = poses.transform(to_user, evaluation.samples[::step]).astype(np.float32)
+        samples = poses.transform(to_user, evaluation.samples[::step])
+        samples = samples if is_far(samples) else samples.astype(np.float32)
         seen = evaluation.seen[::step]
         examples = sorted(evaluation.examples, key=lambda example: example.psnr)
         folder.save_evaluation(
@@ -102,14 +109,17 @@ def score_saved(folder: RunFolder, settings: Settings) -> Metrics:
     with opened_world(settings, robot) as world:
         inward = poses.invert(world.to_user)
         renderer = SurfelMap.from_surfels(surfels.transformed(inward), settings.surfels)
-        track = _read_track(folder, robot, inward)
+        track = _read_track(folder, robot, world.to_user)
         return Scorer(settings, world, robot).score(
             folder, renderer, mesh.transformed(inward), *track
         )
 
 
 def rescore(path: Path, settings: Settings) -> Metrics:
-    """Score a finished run again, and update its metrics and its report."""
+    """Score a finished run again, and update its metrics and its report.
+
+    Metrics of more views, or with a score that cannot be had now, are first copied aside.
+    """
     folder = RunFolder(path)
     metrics = folder.read_metrics()
     if "scene" not in metrics:
@@ -119,17 +129,24 @@ def rescore(path: Path, settings: Settings) -> Metrics:
         )
     if not settings.evaluation.views:
         raise InputError("this run has no test views yet: ask for some with --views N")
-    return conclude(folder, metrics | score_saved(folder, settings))
+    if "input_sha256" in metrics:
+        folder.bind(fingerprint(settings.mission.scene))
+        folder.check_input(metrics)
+    scores = score_saved(folder, settings)
+    lost = metrics.get("lpips") is not None and scores["lpips"] is None
+    if lost or scores["test_views"] < metrics.get("test_views", 0):
+        copy = shutil.copy(folder.metrics, unused_name(folder.path / "metrics-earlier.json"))
+        _log.warning("The earlier scores were fuller, and are kept in %s.", copy)
+    return conclude(folder, metrics | scores)
 
 
-def _read_track(folder: RunFolder, robot: Robot, inward: Array) -> tuple[Array, Array]:
-    if not isinstance(robot, FreeCamera):
-        table, _ = read_table(folder.states, (1 + len(robot.state_names),))
-        return table[:, 0], table[:, 1:]
+def _read_track(folder: RunFolder, robot: Robot, to_user: Array) -> tuple[Array, Array]:
     times, cameras = read_poses(folder.trajectory)
-    cameras = inward @ cameras
-    yaw, pitch = poses.yaw_pitch(cameras[:, :3, 2])
-    return times, np.column_stack([cameras[:, :3, 3], np.unwrap(yaw), pitch])
+    if (states := robot.states_of(poses.invert(to_user) @ cameras)) is not None:
+        return times, states
+    table, _ = read_table(folder.states, (1 + len(robot.state_names),))
+    is_inner = folder.read_metrics()["format"] == FORMAT
+    return table[:, 0], table[:, 1:] - (0 if is_inner else state_offset(robot, to_user))
 
 
 def _read_mesh(path: Path) -> Mesh:

@@ -1,5 +1,6 @@
 """What a SCENE argument stands for: a built-in layout or a mesh file, turned so that z is up."""
 
+import hashlib
 import re
 from functools import lru_cache
 from pathlib import Path
@@ -46,6 +47,21 @@ def load(scene: str, up: str | None) -> SceneSource:
             raise InputError(f"the built-in scene {name} has z up; leave out --up")
         return _generate(name, int(seed[1] or 0))
     return _read(Path(scene).expanduser(), up)
+
+
+def fingerprint(scene: str) -> str | None:
+    """A SHA-256 of a scene file's geometry, colours and textures; None for a built-in scene."""
+    if built_in_name(scene):
+        return None
+    from trace_io.scenes.reading import read_parts
+
+    digest = hashlib.sha256()
+    for part in read_parts(Path(scene).expanduser()):
+        texture = (part.texture.image, part.texture.wrap) if part.texture else ()
+        for values in (part.vertices, part.triangles, part.tint, part.uv, *texture):
+            if values is not None:
+                digest.update(np.ascontiguousarray(values).data)
+    return digest.hexdigest()
 
 
 @lru_cache(maxsize=2)

@@ -111,7 +111,7 @@ def test_two_runs_cannot_share_a_folder(cli, finished, tmp_path):
 
 def test_a_newer_format_is_refused_by_name(cli, finished, tmp_path):
     run = shutil.copytree(finished, tmp_path / "run")
-    (run / "metrics.json").write_text(json.dumps({"format": 2}))
+    (run / "metrics.json").write_text(json.dumps({"format": 3}))
     (run / "config.yaml").write_text("a setting of the future: 1")
     before = contents(tmp_path)
     for command in (
@@ -121,7 +121,7 @@ def test_a_newer_format_is_refused_by_name(cli, finished, tmp_path):
         ["export", run, "--out", tmp_path / "export"],
         ["launch", "sim", f"out:={run}", "resume:=true"],
     ):
-        assert_refused(cli(*command), "has format 2")
+        assert_refused(cli(*command), "has format 3")
     assert contents(tmp_path) == before
 
 

@@ -1,4 +1,4 @@
-"""The map and the path, in 3D and from above. Everything is in the user's coordinates."""
+"""The map and the path, in 3D and from above. The axes are the user's."""
 
 from pathlib import Path
 from typing import Any

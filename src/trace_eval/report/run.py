@@ -9,6 +9,7 @@ from trace_core.arrays import Array
 from trace_eval.report import maps
 from trace_eval.report.charts import Chart, Series
 from trace_eval.report.page import MEASURES, Pair, Plot, Section, write_page
+from trace_io.origin import describe, local_origin
 from trace_io.text import read_poses
 from trace_mission.run_folder import Metrics, RunFolder
 
@@ -47,6 +48,9 @@ def _heading(folder: RunFolder, metrics: Metrics) -> tuple[str, str]:
         f"Stopped after {seconds['mission']:.1f} s on the {mission.clock} clock"
         f" ({metrics['stop_reason']}). Back end: {metrics['backend']}."
     )
+    if metrics.get("surfel_cap_reached"):
+        cap = settings.surfels.max_surfels
+        ending += f" The map reached its cap of {cap:,} surfels: what came later is missing."
     if "scene" not in metrics:
         return Path(metrics.get("source") or folder.path.resolve()).name, ending
     return Path(mission.scene).name, (
@@ -59,17 +63,20 @@ def _map(folder: RunFolder, evaluation: dict[str, Array], up: Array) -> Section:
     moved = folder.trajectory.is_file() and folder.trajectory.stat().st_size > 0
     track = read_poses(folder.trajectory)[1][:, :3, 3] if moved else np.empty((0, 3))
     mesh = maps.read_preview(folder.mesh)
-    plots = []
+    # Plotly draws in single precision.
+    origin, plots = local_origin(track), []
+    track, mesh = track - origin, mesh and mesh._replace(vertices=mesh.vertices - origin)
     if mesh is not None or moved:
         note = "A coarse copy of mesh.ply. Drag to turn it; the legend shows and hides its parts."
         plots.append(Plot("In 3D", maps.perspective(mesh, track, up), note, large=True))
-    seen, unseen = (evaluation.get(name, np.empty((0, 3))) for name in ("seen", "unseen"))
+    seen, unseen = (evaluation.get(name, np.empty((0, 3))) - origin for name in ("seen", "unseen"))
     note = "True surface that the mesh does and does not cover, from floor to ceiling."
     if not len(seen) + len(unseen) and mesh is not None:
         seen, note = mesh.vertices, "The mapped surface. There is no truth to show what is missing."
     if len(seen) + len(unseen):
         plots.append(Plot("From above", maps.floor_plan(seen, unseen, track, up), note, large=True))
-    return Section("Map and path", plots=plots)
+    note = f"Positions are relative to x y z = {describe(origin)}." if origin.any() else ""
+    return Section("Map and path", note, plots=plots)
 
 
 def _views(evaluation: dict[str, Array]) -> Section:

@@ -1,7 +1,9 @@
 """Opening a recording of any layout, and streaming its frames."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
 from trace_core.settings import CameraSettings
 from trace_io.lens import Lens
+from trace_io.origin import shift
 from trace_io.recordings.bags import bag, bag_folder
 from trace_io.recordings.folder import Folder
 from trace_io.recordings.nerfstudio import nerfstudio
@@ -36,6 +39,7 @@ class Recording:
 
     def __init__(self, source: Source, settings: RecordingSettings, sensor: CameraSettings) -> None:
         self.layout = source.layout
+        self.origin = np.zeros(3)  #: poses are relative to this point of the recording's world
         self._source, self._settings, self._sensor = source, settings, sensor
         self._skipped: dict[int, tuple[str, str]] = {}
         self._mounting = OPTICAL_IN[settings.pose_axes]
@@ -63,6 +67,15 @@ class Recording:
         for index, lazy in enumerate(self._source.lazy_frames()):
             if (wanted is None or wanted(index)) and (frame := self._decode(index, lazy)):
                 yield index, frame
+
+    def fingerprint(self) -> str:
+        """A SHA-256 of some images: the first eight, then four each time the index doubles."""
+        digest = hashlib.sha256()
+        for index, lazy in enumerate(self._source.lazy_frames()):
+            if index % 2 ** max(index.bit_length() - 3, 0) == 0:
+                with suppress(InputError):
+                    digest.update(b"".join(image.tobytes() for image in lazy.images()))
+        return digest.hexdigest()
 
     def losses(self) -> dict[str, int]:
         """How much of what has been read could not be used, by description."""
@@ -100,7 +113,8 @@ class Recording:
         return Frame(color, depth, pose, lens.camera, lazy.time)
 
     def _optical(self, given: Array) -> Array:
-        return (poses.invert(given) if self._settings.invert_poses else given) @ self._mounting
+        pose = poses.invert(given) if self._settings.invert_poses else given
+        return shift(-self.origin) @ pose @ self._mounting
 
     def _lens(self, intrinsics: tuple[float, ...], given: Calibration, depth: Array) -> Lens:
         settings = self._settings

@@ -1,5 +1,6 @@
 """A run's keyframes as a data set for other tools."""
 
+import logging
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from trace_core.arrays import unnest
 from trace_core.errors import InputError
 from trace_core.mesh import Mesh
 from trace_io.mesh_file import write_mesh
+from trace_io.origin import describe
 from trace_io.recordings.nerfstudio import write_nerfstudio
 from trace_io.text import read_poses
 from trace_mapping.surfel_map import SurfelMap
@@ -17,6 +19,8 @@ from trace_mission.run_folder import RunFolder, check_writable
 
 _POINTS = "points.ply"
 _MAX_POINTS = 200_000
+
+_log = logging.getLogger(__name__)
 
 
 def export_run(run: str | Path, out: str | Path, format: str = "nerfstudio") -> int:
@@ -27,7 +31,7 @@ def export_run(run: str | Path, out: str | Path, format: str = "nerfstudio") -> 
     if format != "nerfstudio":
         raise InputError(f"unknown format {format!r}: the only one is nerfstudio")
     folder, out = RunFolder(run), Path(out)
-    folder.read_metrics()
+    origin = np.array(folder.read_metrics().get("origin", ()))
     check_writable(out)
     if out.is_dir() and any(out.iterdir()):
         raise InputError(f"{out} is not empty. Choose another output folder.")
@@ -45,6 +49,12 @@ def export_run(run: str | Path, out: str | Path, format: str = "nerfstudio") -> 
     to_user = read_poses(folder.trajectory)[1][0] @ poses.invert(state["record.poses"][0])
     to_user = np.where(np.abs(to_user - to_user.round()) < 1e-5, to_user.round(), to_user)
 
+    if origin.any():
+        _log.warning(
+            "Positions are in the input's coordinates. Subtract %s for a tool that works in "
+            "single precision.",
+            describe(origin),
+        )
     out.mkdir(parents=True, exist_ok=True)
     surfels, step = surfel_map.surfels(), len(surfel_map) // _MAX_POINTS + 1
     colors = np.rint(255 * surfels.colors[::step].clip(0, 1)).astype(np.uint8)

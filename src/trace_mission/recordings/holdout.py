@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from trace_core.camera import Frame
+from trace_core.arrays import Array
+from trace_core.camera import Camera, Frame
+from trace_core.snapshot import Rendering
 from trace_eval.scores.images import compare, psnr, score_views
+from trace_io.origin import shift
 from trace_io.recordings.reader import Recording
 from trace_mission.recordings.tracking_pass import EstimatedTrajectory
 from trace_mission.rendering import load_map
@@ -57,7 +60,10 @@ def score_holdout(
             replace(frame, pose=estimate.poses[index]) if estimate.verdict == "corrected" else frame
         )
 
-    render = load_map(folder.splats).render
+    def render(camera: Camera, pose: Array) -> Rendering:
+        return saved.render(camera, to_user @ pose)
+
+    saved, to_user = load_map(folder.splats), shift(recording.origin)
     scores = score_views(ChosenFrames(recording, indices, as_given), render, lpips)
     placed = ChosenFrames(recording, indices, estimate.place)
     calibrated = np.mean([psnr(*compare(frame, render)[:2]) for frame in placed])
@@ -65,7 +71,7 @@ def score_holdout(
     if len({example.truth.shape for example in examples}) > 1:
         examples = examples[1:2]
     folder.save_evaluation(
-        poses=np.array([estimate.poses[index] for index in indices]),
+        poses=to_user @ np.array([estimate.poses[index] for index in indices]),
         psnr=scores.psnr,
         truth=np.array([example.truth for example in examples]),
         render=np.array([example.render for example in examples]),

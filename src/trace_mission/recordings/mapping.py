@@ -11,6 +11,7 @@ from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.errors import InputError
+from trace_io.origin import local_origin, shift
 from trace_io.recordings.reader import Recording, open_recording
 from trace_mapping.memory import check_memory
 from trace_mapping.sensing.registration import Registration, estimate_registration
@@ -51,19 +52,25 @@ def map_recording(
     recording = open_recording(Path(source), settings.recording, settings.camera)
     given = recording.poses()
     camera, registration = _look_over(recording, given, settings)
+    folder.bind(recording.fingerprint())
+    state = folder.saved_state() if resume else None
+    track = np.array(list(given.values()))
+    # A checkpoint that states no origin has its poses as the recording gives them.
+    origin = state.get("origin", np.zeros(3)) if state else local_origin(track[:, :3, 3])
+    track[:, :3, 3] -= origin
+    recording.origin = origin
+    identity = np.array(hashlib.sha256(track.round(4).tobytes()).hexdigest())
+    folder.checkpoint.labels |= {"source": identity, "origin": origin}
     check_memory(None, camera, settings.voxels, settings.surfels)
     replay = Replay(recording, camera, *_choose_camera(settings, camera, registration))
-    identity = np.array(
-        hashlib.sha256(np.array(list(given.values())).round(4).tobytes()).hexdigest()
-    )
-    if resume and (state := folder.saved_state()):
+    if state:
         if not np.array_equal(state.get("source", ()), identity):
             raise InputError(f"{folder.path} holds a run that is not of this recording")
         replay.restore(state)
 
     def save(reason: str) -> Metrics:
-        folder.save_record(replay.record, None, np.eye(4), _upward(list(given.values())))
-        folder.save_map(replay.surfels, np.eye(4))
+        folder.save_record(replay.record, None, shift(origin), _upward(list(given.values())))
+        folder.save_map(replay.surfels, shift(origin))
         return _describe(replay, recording, reason, camera) | {"source": str(source)}
 
     def score() -> Metrics:
@@ -74,7 +81,7 @@ def map_recording(
 
     with folder.claim(settings, resume):
         metrics = carry_out(
-            partial(_run, replay, folder, identity, settings.mission.checkpoint_interval, progress),
+            partial(_run, replay, folder, settings.mission.checkpoint_interval, progress),
             save,
             score,
             folder=folder,
@@ -141,20 +148,18 @@ def _choose_camera(
     return settings.model_copy(update={"recording": as_stated}), Registration()
 
 
-def _run(
-    replay: Replay, folder: RunFolder, identity: Array, interval: float | None, progress: Reporter
-) -> str:
+def _run(replay: Replay, folder: RunFolder, interval: float | None, progress: Reporter) -> str:
     """Take the replay's steps, with a checkpoint before the last one is `interval` seconds old."""
     clock = replay.clock
     saved = stepped = clock.now
     for step in replay.run():
         progress(*step)
         if interval and 2 * clock.now - stepped - saved > interval:
-            folder.checkpoint.save(replay.state_dict() | {"source": identity})
+            folder.checkpoint.save(replay.state_dict())
             saved = clock.now
         stepped = clock.now
     if interval:
-        folder.checkpoint.save(replay.state_dict() | {"source": identity})
+        folder.checkpoint.save(replay.state_dict())
     if replay.interrupt.is_set():
         return rules.INTERRUPTED
     return FINISHED if replay.finished else rules.BUDGET
