@@ -1,6 +1,7 @@
 """Estimating a mission's memory before it starts, and keeping it down."""
 
 import ctypes
+import logging
 import math
 from pathlib import Path
 
@@ -17,8 +18,14 @@ _PER_CELL, _PER_VOXEL = 4, 100  # bytes, with the planner's and the checkpoint's
 _PER_SURFEL = 330  # 196 stored, and the largest array again while it is sorted
 _PER_PIXEL = 450  # one view's work space
 _PER_KEYFRAME_PIXEL = 5.5
+_PER_SAVED_SURFEL, _PER_TRIANGLE = 100, 150  # while the map is saved, meshed, scored and reported
+_MESHING = 200e6  # the work space of one slab of voxels
+_CLUTTER = 3  # the most surface that a box is taken to hold, as a multiple of its own
+_SAVE = "the final save (surfels.max_surfels, surfels.mesh_voxel)"
 _MOST_CELLS = 2**31 - 1  # the kernels index cells with 32 bits
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+_log = logging.getLogger(__name__)
 
 
 def _cells(box: Box, size: float) -> float:
@@ -45,13 +52,23 @@ def estimate(
     grids = 0.0
     if box is not None:
         grids = _PER_CELL * _cells(box, voxels.fine_size) + _PER_VOXEL * _cells(box, voxels.size)
+    saved = _PER_SAVED_SURFEL * surfels.max_surfels + _PER_TRIANGLE * _triangles(box, surfels)
     return {
         "libraries": _LIBRARIES,
         "voxels (the box, voxels.size)": grids,
         "surfels (surfels.max_surfels)": _PER_SURFEL * surfels.max_surfels,
         "keyframes (the image size, surfels.max_keyframes)": pixels
         * (_PER_PIXEL + _PER_KEYFRAME_PIXEL * surfels.max_keyframes),
+        _SAVE: _MESHING + saved,
     }
+
+
+def _triangles(box: Box | None, surfels: SurfelSettings) -> float:
+    """The largest mesh: that of a full map of plain surfaces, on which surfels are widest."""
+    area = surfels.max_surfels * surfels.seed_spacing**2
+    if box is not None:
+        area = min(area, _CLUTTER * 2 * float(box.extent @ np.roll(box.extent, 1)))
+    return 2 * area / surfels.mesh_voxel**2
 
 
 def release_freed() -> None:
@@ -71,14 +88,23 @@ def _installed() -> float:
 def check_memory(
     box: Box | None, camera: Camera, voxels: VoxelSettings, surfels: SurfelSettings
 ) -> None:
-    """Refuse a mission that could outgrow this machine, naming its largest part."""
+    """Refuse a mission that could outgrow this machine, naming its largest part.
+
+    If only the final save could, it is a warning: few maps grow that large, and the checkpoint
+    and the splats are written before the mesh is made.
+    """
     if box is not None:
         check_cells(box, voxels)
     parts, installed = estimate(box, camera, voxels, surfels), _installed()
-    if sum(parts.values()) > installed:
+    total = sum(parts.values())
+    if total <= installed:
+        return
+    save = parts.pop(_SAVE)
+    need = f"could need {total / 1e9:.1f} GB of memory and there are {installed / 1e9:.1f} GB"
+    if total - save > installed:
         largest = max(parts, key=parts.__getitem__)
         raise InputError(
-            f"the map could need {sum(parts.values()) / 1e9:.1f} GB of memory and there are "
-            f"{installed / 1e9:.1f} GB. The largest part is {parts[largest] / 1e9:.1f} GB of "
-            f"{largest}."
+            f"the map {need}. While it grows, the largest part is {parts[largest] / 1e9:.1f} GB "
+            f"of {largest}."
         )
+    _log.warning("A full map %s. %.1f GB of that is for %s.", need, save / 1e9, _SAVE)

@@ -1,7 +1,9 @@
+import tracemalloc
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
-from mapping.stage import WALL, photograph, random_surfels
+from mapping.stage import WALL, discs, photograph, random_surfels
 
 from trace_core.camera import Camera
 from trace_core.errors import InputError
@@ -10,7 +12,9 @@ from trace_mapping import memory
 from trace_mapping.keyframes import Keyframe
 from trace_mapping.settings import SurfelSettings, VoxelSettings
 from trace_mapping.store import SurfelStore
+from trace_mapping.surfel_map import SurfelMap
 from trace_mapping.voxels import VoxelMap
+from trace_mission.run_folder import RunFolder
 
 ROOM = Box([0, 0, 0], [6, 5, 3])
 
@@ -43,6 +47,30 @@ def test_what_cannot_fit_is_refused_by_its_largest_part(changes, named):
         check(**changes)
 
 
+def test_a_save_that_might_not_fit_is_announced(container_limit, caplog):
+    container_limit.write_text("4000000000\n")
+    check()
+    assert not caplog.text
+    check(box=Box([0, 0, 0], [50, 50, 3]))
+    assert "there are 4.0 GB. 4.1 GB of that is for the final save" in caplog.text
+
+
+def test_the_estimate_covers_the_arrays_of_a_save(tmp_path):
+    settings = SurfelSettings(max_surfels=250 * 250)
+    x, y = np.mgrid[:250, :250].reshape(2, -1) * settings.seed_spacing
+    floor = discs(np.column_stack([x, y, 0 * x + 0.01]), (1, 0, 0, 0), scale=(0.026, 0.026))
+    surfels = SurfelMap.from_surfels(floor, settings)
+    SurfelMap.from_surfels(random_surfels(9)).mesh()  # loads the kernels
+    tracemalloc.start()
+    mesh = RunFolder(tmp_path).save_map(surfels, np.eye(4))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    camera = Camera.from_fov((64, 64), (1, 1))
+    *_, save = memory.estimate(None, camera, VoxelSettings(), settings).values()
+    assert len(mesh.triangles) > 7 * len(surfels)
+    assert save / 3 < peak < save
+
+
 def test_a_containers_limit_counts(container_limit):
     container_limit.write_text("max\n")
     check()
@@ -60,7 +88,8 @@ def test_a_huge_box_is_refused_before_anything_is_allocated(side):
 def test_the_estimate_covers_what_is_stored():
     camera, store = Camera.from_fov((512, 512), (1, 1)), SurfelStore()
     settings = SurfelSettings(max_surfels=1600, max_keyframes=900)
-    _, grids, surfels, keyframes = memory.estimate(ROOM, camera, VoxelSettings(), settings).values()
+    parts = memory.estimate(ROOM, camera, VoxelSettings(), settings)
+    _, grids, surfels, keyframes, _ = parts.values()
     store.add(random_surfels(1600))
     keyframe = Keyframe.of(photograph([WALL], camera=camera))
     assert grids > sum(

@@ -56,6 +56,17 @@ def test_a_round_trip_keeps_all_but_confidence(path, count, monkeypatch):
         np.testing.assert_allclose(got, wanted, atol=1e-6, strict=True)
 
 
+def test_a_far_map_keeps_the_layout_and_its_precision(path):
+    surfels, origin = random_surfels(9), np.array([691_200.0, -5_336_800, 0])
+    write_splats(path, surfels, origin)
+    header, body = path.read_bytes().split(b"end_header\n")
+    assert header.splitlines()[2::63] == [b"element vertex 9", b"comment origin 691200 -5336800 0"]
+    assert len(body) == 9 * 248
+    np.testing.assert_allclose(read_splats(path).centres - origin, surfels.centres, atol=1e-6)
+    far = read_splats(save(path, ONE | {"y": 5_336_789.012}, "f8"))
+    assert far.centres[0, 1] == 5_336_789.012
+
+
 def test_only_finite_values_are_written(path):
     surfels = random_surfels(4)
     surfels.centres[0, 1], surfels.opacities[1:3], surfels.scales[3] = np.nan, (0, 1), 0

@@ -151,9 +151,10 @@ def test_each_keyframes_exposure_is_learnt(method):
 
 
 @both_methods
-def test_seeding_stops_at_the_cap(method):
+def test_seeding_stops_at_the_cap_and_says_so_once(method, caplog):
     frames = [photograph([WALL], look_at([0, y, 0], [1, y, 0])) for y in range(8)]
     assert len(mapped(method, frames, max_surfels=1000, prune_every=0)) == 1000
+    assert caplog.text.count("raise surfels.max_surfels (1000)") == 1
 
 
 def test_keyframes_are_capped_and_a_unique_view_is_kept():

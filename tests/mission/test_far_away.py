@@ -9,11 +9,13 @@ import numpy as np
 import pytest
 import trimesh
 from PIL import Image
+from recordings.bagging import write_bag
 from recordings.footage import footage, write_seven_scenes
 
 from trace_io.origin import local_origin, shift
 from trace_io.splat_file import read_splats
 from trace_io.text import read_poses, write_poses
+from trace_mapping.surfel_map import SurfelMap
 from trace_mission import InputError, load_map, load_settings
 from trace_mission.recordings.mapping import map_recording
 
@@ -93,6 +95,18 @@ def test_a_far_recording_is_mapped_resumed_rendered_and_exported(cli, tmp_path):
     Image.fromarray(255 - frames[1].color).save(source / "frame-000001.color.png")
     with pytest.raises(InputError, match="have changed since"):
         map_recording(source, run, settings, resume=True)
+
+
+def test_a_bag_100_km_away_is_mapped(tmp_path):
+    frames = [replace(f, pose=shift(np.array([-1e5, 0, 0])) @ f.pose) for f in footage(8, 0.1)]
+    quick = {"clock": "modelled", "recording.views_per_keyframe": 1, "recording.holdout": 4}
+    settings = load_settings(overrides=quick | {"surfels.mesh_voxel": 0.05}, real=True)
+    metrics = map_recording(write_bag(tmp_path, "bag", frames), tmp_path / "out", settings)
+    assert metrics["origin"] == [-1e5, 0, 0]
+    assert metrics["depth_l1_m"] < 0.05
+    assert trimesh.load(tmp_path / "out/mesh.ply").area > 2
+    with pytest.raises(InputError, match="100 km from the map's origin"):
+        SurfelMap(settings.surfels).add(frames)
 
 
 def test_a_stored_run_of_format_2_renders_scores_and_resumes(cli, tmp_path, monkeypatch):
