@@ -9,8 +9,9 @@ setup(
     data_files=[
         ("share/ament_index/resource_index/packages", ["resource/trace_recon"]),
         ("share/trace_recon", ["package.xml"]),
-        ("share/trace_recon/launch", glob("launch/*.launch.py")),
+        ("share/trace_recon/launch", glob("launch/*.py")),
         ("share/trace_recon/config", glob("config/*.*")),
+        ("share/trace_recon/config/cameras", glob("config/cameras/*.yaml")),
         ("lib/trace_recon", glob("scripts/ros/*")),
     ],
 )

@@ -1,6 +1,6 @@
 <?xml version="1.0" encoding="UTF-8"?>
-<!-- The nodes load this unless FASTDDS_DEFAULT_PROFILES_FILE is set. It leaves transports and
-     discovery alone. It is written for Fast DDS 3; version 2 reads another variable. -->
+<!-- For Fast DDS 3 (Kilted); fastdds2.xml says the same to version 2. The nodes load it unless
+     FASTDDS_DEFAULT_PROFILES_FILE is set. It leaves transports and discovery alone. -->
 <dds xmlns="http://www.eprosima.com">
   <profiles>
     <data_writer profile_name="trace_recon" is_default_profile="true">

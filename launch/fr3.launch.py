@@ -1,7 +1,9 @@
 """A Franka FR3: ros2 launch trace_recon fr3.launch.py host:=ADDRESS out:=DIR"""
 
-from trace_ros.launching.launch_file import launch_description
+import runpy
+from pathlib import Path
 
 
 def generate_launch_description():
-    return launch_description("fr3")
+    common = runpy.run_path(str(Path(__file__).with_name("common.py")))
+    return common["launch_description"]("fr3", address="host")

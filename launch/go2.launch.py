@@ -1,7 +1,9 @@
 """A Unitree Go2: ros2 launch trace_recon go2.launch.py interface:=NAME box:=... out:=DIR"""
 
-from trace_ros.launching.launch_file import launch_description
+import runpy
+from pathlib import Path
 
 
 def generate_launch_description():
-    return launch_description("go2")
+    common = runpy.run_path(str(Path(__file__).with_name("common.py")))
+    return common["launch_description"]("go2", address="interface")

@@ -1,7 +1,9 @@
 """A recording, mapped: ros2 launch trace_recon replay.launch.py bag:=PATH out:=DIR"""
 
-from trace_ros.launching.launch_file import launch_description
+import runpy
+from pathlib import Path
 
 
 def generate_launch_description():
-    return launch_description("replay")
+    common = runpy.run_path(str(Path(__file__).with_name("common.py")))
+    return common["launch_description"]("replay")

@@ -1,7 +1,9 @@
 """A simulated mission: ros2 launch trace_recon sim.launch.py scene:=room out:=DIR"""
 
-from trace_ros.launching.launch_file import launch_description
+import runpy
+from pathlib import Path
 
 
 def generate_launch_description():
-    return launch_description("sim")
+    common = runpy.run_path(str(Path(__file__).with_name("common.py")))
+    return common["launch_description"]("sim")

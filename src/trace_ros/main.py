@@ -4,14 +4,19 @@ import logging
 import os
 import sys
 import threading
-from contextlib import ExitStack
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import psutil
 
 from trace_core.errors import InputError, TraceError, require
 from trace_mission.options import say
 from trace_mission.runtime import ensure_kernel_cache, interrupts, set_threads
 
-#: The launch that a node belongs to when its parameter `mode` does not say.
-_MODES = {"go2_driver": "go2", "fr3_driver": "fr3", "bag_player": "replay"}
+#: Parameters that ROS declares on a node, apart from use_sim_time.
+_ROS_OWN = ("start_type_description_service", "qos_overrides.")
+_POLL = 0.1
 
 
 def main(name: str) -> int:
@@ -19,23 +24,67 @@ def main(name: str) -> int:
     logging.basicConfig(format="%(message)s")
     try:
         with interrupts() as interrupt:
+            if (launcher := os.environ.pop("TRACE_LAUNCHER", "")).isdecimal():
+                watch = int(launcher), interrupt
+                threading.Thread(target=_stop_after, args=watch, daemon=True).start()
             if name != "splat_mapper":
                 # Threads that spin while they wait would take the cores from the next node.
                 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
             ensure_kernel_cache()
             set_threads()
-            _run(name, interrupt)
+            if name == "describe_launch":
+                from trace_ros.launching.describe import describe
+
+                describe()
+            else:
+                _run(name, interrupt)
     except TraceError as error:
         say(f"{name}: {error}", error=True)
         return 2 if isinstance(error, InputError) else 1
     return 0
 
 
-def _run(name: str, interrupt: threading.Event) -> None:
-    from trace_ros.launching.description import Launch, config_file
+def choose_dds_profile() -> None:
+    """Have Fast DDS load our profile, unless the user names one.
 
-    os.environ.setdefault("FASTDDS_DEFAULT_PROFILES_FILE", str(config_file("fastdds.xml")))
+    Its versions differ in their library's name, the variable that they read and the file's keys.
+    Version 3 reads version 2's variable too, and fails on its file.
+    """
+    from rclpy.utilities import get_rmw_implementation_identifier
+
+    from trace_ros.launching.description import config_file
+
+    get_rmw_implementation_identifier()  # This loads the middleware.
+    libraries = Path("/proc/self/maps")
+    if libraries.exists() and b"/libfastrtps" in libraries.read_bytes():
+        os.environ.setdefault("FASTRTPS_DEFAULT_PROFILES_FILE", str(config_file("fastdds2.xml")))
+    elif "FASTRTPS_DEFAULT_PROFILES_FILE" not in os.environ:
+        os.environ.setdefault("FASTDDS_DEFAULT_PROFILES_FILE", str(config_file("fastdds.xml")))
+
+
+def _stop_after(launcher: int, interrupt: threading.Event) -> None:
+    """Stop the mission when this process ends. `ros2 launch` dies of SIGHUP and SIGTERM without
+    a word to its nodes, which would drive on with nobody watching."""
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(launcher)
+        while process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_POLL)
+    interrupt.set()
+
+
+def _usual_mode(name: str) -> str:
+    """The launch that a node belongs to when its parameter `mode` does not say."""
+    from trace_ros.launching.description import robot_launches
+
+    drivers = {platform.node: mode for mode, platform in robot_launches().items()}
+    return (drivers | {"driver": "robot", "bag_player": "replay"}).get(name, "sim")
+
+
+def _run(name: str, interrupt: threading.Event) -> None:
+    from trace_ros.launching.description import Launch
+
     rclpy = require("rclpy", "ros")
+    choose_dds_profile()
     from rclpy.signals import SignalHandlerOptions
 
     from trace_ros.node import spinning
@@ -52,9 +101,16 @@ def _run(name: str, interrupt: threading.Event) -> None:
             automatically_declare_parameters_from_overrides=True,
         )
         given = {key: found.value for key, found in reader.get_parameters_by_prefix("").items()}
-        given = {key: value for key, value in given.items() if key not in builders.ROS_OWN}
-        launch = Launch.of(given.pop("mode", _MODES.get(name, "sim")), given)
-        node = builders.build(name, launch, interrupt, stack)
+        given = {key: value for key, value in given.items() if not key.startswith(_ROS_OWN)}
+        if "namespace" in given:
+            reader.get_logger().warning("the parameter namespace is ignored: give -r __ns:=/NAME")
+        given["namespace"] = reader.get_namespace()
+        launch = Launch.among(given.pop("mode", None) or _usual_mode(name), given)
+        launch.check()
+        if launch.warnings:
+            reader.get_logger().warning("; ".join(launch.warnings))
+        role = launch.mover if name == "driver" and launch.live else name
+        node = builders.build(role, launch, interrupt, stack)
         reader.destroy_node()
 
         stack.callback(node.destroy_node)

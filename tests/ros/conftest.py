@@ -31,6 +31,8 @@ def domain(monkeypatch):
                 continue
             monkeypatch.setenv("ROS_DOMAIN_ID", str(number))
             monkeypatch.setenv("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
+            if os.environ.get("ROS_DISTRO") == "humble":  # It knows no discovery range.
+                monkeypatch.setenv("ROS_LOCALHOST_ONLY", "1")
             monkeypatch.delenv("ROS_STATIC_PEERS", raising=False)
             yield number
             return
@@ -115,7 +117,7 @@ class Stack:
     def __init__(self, command, out):
         self.out, self._log = out, Path(f"{out}.log")
         with self._log.open("w") as log:
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, process_group=0)
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, start_new_session=True)
 
     @property
     def log(self):
@@ -152,14 +154,10 @@ def launch(domain, tmp_path):
     )
     stacks = []
 
-    def start(mode, *arguments):
-        common = f"config:={config}", f"out:={tmp_path / 'run'}"
-        stacks.append(
-            Stack(
-                [sys.executable, "-m", "trace_mission", "launch", mode, *common, *arguments],
-                tmp_path / "run",
-            )
-        )
+    def start(mode, *arguments, out="run"):
+        common = f"config:={config}", f"out:={tmp_path / out}"
+        command = [sys.executable, "-m", "trace_mission", "launch", mode, *common, *arguments]
+        stacks.append(Stack(command, tmp_path / out))
         return stacks[-1]
 
     yield start

@@ -1,0 +1,1 @@
+../src/trace_ros/launching/arguments.py

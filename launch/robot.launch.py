@@ -1,0 +1,12 @@
+"""A robot of your own:
+
+ros2 launch trace_recon robot.launch.py robot:=MODULE:CLASS address:=... box:=... out:=DIR
+"""
+
+import runpy
+from pathlib import Path
+
+
+def generate_launch_description():
+    common = runpy.run_path(str(Path(__file__).with_name("common.py")))
+    return common["launch_description"]("robot")

@@ -1,0 +1,41 @@
+"""The launches' arguments. This file imports nothing, because `ros2 launch` reads it too."""
+
+MEANINGS = {
+    "out": "The run folder to write. Required.",
+    "config": "A settings file, as for trace-recon run.",
+    "camera": "A camera's settings, under those of `config`: a name in config/cameras, or a file.",
+    "params_file": "A ROS parameter file that holds arguments and settings.",
+    "namespace": "The namespace of the nodes, their topics and their services.",
+    "use_sim_time": "true has the nodes take the time from /clock.",
+    "budget": "Seconds of mission time.",
+    "horizons": "Stop after this many horizons.",
+    "seed": "Seeds noise, planner and training.",
+    "box": "Where the robot may go, as XMIN,YMIN,ZMIN,XMAX,YMAX,ZMAX in metres.",
+    "rviz": "true opens RViz.",
+    "autostart": "true starts without /trace/start. The default is false on hardware only.",
+    "shutdown": "true ends RViz, and any launch that includes this one, with the mission.",
+    "resume": "true carries on from the run folder's checkpoint.",
+    "nodes": "Start only these nodes on this host, separated by commas.",
+    "scene": "A mesh file, or a built-in scene.",
+    "start": "The start, as X,Y,Z in the scene's coordinates.",
+    "up": "The scene file's upward axis, y or z.",
+    "robot": "A built-in robot, or a platform of yours as MODULE:CLASS.",
+    "backend": "raycast or habitat.",
+    "sdk": "false steps the robot along its path, without its driver and SDK.",
+    "interface": "The network interface that leads to the Go2. Required.",
+    "host": "The address of the FR3's control box. Required.",
+    "address": "Where the platform's driver finds the robot. Required.",
+    "bag": "A ROS 1 or ROS 2 bag, or a recorded folder. Required.",
+}
+#: The launches that serve more than one robot, and the arguments that only they take.
+GENERAL = {
+    "sim": ("scene", "start", "up", "robot", "backend", "sdk"),
+    "robot": ("robot", "address"),
+    "replay": ("bag",),
+}
+_COMMON = list(MEANINGS)[: list(MEANINGS).index("scene")]
+
+
+def meanings(mode: str, address: str = "") -> dict[str, str]:
+    """A launch's arguments. One for a built-in robot names the argument with its `address`."""
+    return {name: MEANINGS[name] for name in (*_COMMON, *GENERAL.get(mode, [address]))}
