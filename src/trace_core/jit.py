@@ -1,4 +1,7 @@
-"""How CPU kernels are compiled, cached and threaded."""
+"""How CPU kernels are compiled, cached and threaded.
+
+The cache's stamp and the option `_nrt` are private to Numba, so pyproject.toml bounds its version.
+"""
 
 import functools
 import hashlib

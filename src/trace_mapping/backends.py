@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 import importlib.metadata
 import importlib.util
+import logging
+import os
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -18,6 +20,10 @@ if TYPE_CHECKING:
     from trace_mapping.keyframes import Keyframe
     from trace_mapping.settings import SurfelSettings
     from trace_mapping.store import SurfelStore
+
+_DRIVER = "/dev/nvidiactl"  # exists where NVIDIA's driver is loaded
+_CHECK_FAILED = "gsplat failed its start-up check"
+_log = logging.getLogger(__name__)
 
 
 class Backend(Protocol):
@@ -56,7 +62,7 @@ def _gpu_problem() -> str | None:
         gpu_parity()
     except Exception as error:  # A broken driver, toolkit or build fails in too many ways to list.
         cause = textwrap.shorten(f"{type(error).__name__}: {error}", 400)  # It may be a build log.
-        return f"gsplat failed its start-up check ({cause})"
+        return f"{_CHECK_FAILED} ({cause})"
     return None
 
 
@@ -74,12 +80,22 @@ def choose_backend(name: str) -> BackendChoice:
 
 def open_backend(store: SurfelStore, settings: SurfelSettings) -> Backend | None:
     """The GPU back end for a store; None where the CPU's is to be used."""
-    if choose_backend(settings.backend).name == "cpu":
+    choice = choose_backend(settings.backend)
+    if choice.name == "cpu":
+        if settings.backend == "auto":
+            _warn_of_idle_gpu(choice.reason)
         return None
     from trace_mapping.tensors.gsplat_2dgs import rasterise
     from trace_mapping.tensors.trainer import TorchBackend
 
     return TorchBackend("gsplat", store, settings, rasterise, "cuda")
+
+
+@functools.cache
+def _warn_of_idle_gpu(reason: str) -> None:
+    """Once in a process, and only on a machine that has a GPU."""
+    if reason.startswith(_CHECK_FAILED) or os.path.exists(_DRIVER):
+        _log.warning("Training on the CPU, not the GPU: %s.", reason)
 
 
 def gpu_parity() -> str:

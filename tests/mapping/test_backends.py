@@ -42,6 +42,7 @@ def machine(monkeypatch):
         monkeypatch.setattr(backends, "gpu_parity", parity)
 
     backends._gpu_problem.cache_clear()
+    backends._warn_of_idle_gpu.cache_clear()
     yield pretend
     backends._gpu_problem.cache_clear()
 
@@ -63,6 +64,25 @@ def test_a_broken_gpu_gives_way_to_the_cpu_unless_it_was_asked_for(machine, stat
     assert SurfelMap(settings_of("adaptive", backend="auto")).backend == "cpu"
     with pytest.raises(InputError, match=reason):
         SurfelMap(settings_of("adaptive", backend="gpu"))
+
+
+@pytest.mark.parametrize(
+    ("state", "driver", "asked", "warnings"),
+    [
+        ({"fault": RuntimeError("Ninja is required")}, False, "auto", 1),
+        ({"installed": False}, True, "auto", 1),
+        ({"installed": False}, True, "cpu", 0),
+        ({"device": False}, False, "auto", 0),
+    ],
+)
+def test_auto_says_once_that_it_leaves_a_gpu_idle(
+    machine, monkeypatch, tmp_path, caplog, state, driver, asked, warnings
+):
+    machine(**state)
+    monkeypatch.setattr(backends, "_DRIVER", tmp_path if driver else tmp_path / "absent")
+    for _ in range(2):
+        assert backends.open_backend(SurfelStore(), settings_of("adaptive", backend=asked)) is None
+    assert caplog.text.count(backends.choose_backend(asked).reason) == warnings
 
 
 def test_a_working_gpu_is_taken_unless_the_cpu_was_asked_for(machine):

@@ -1,5 +1,7 @@
 """Our use of gsplat. All but the last test run its CUDA kernels' stand-in."""
 
+import fcntl
+import shutil
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -148,7 +150,29 @@ def test_unseen_surfels_leave_the_background_and_get_no_gradient(kernels, name, 
     assert not any(column.grad.any() for column in splats if column.grad is not None)
 
 
-def test_a_missing_toolkit_is_named(monkeypatch):
+@pytest.fixture
+def builds(tmp_path, monkeypatch):
+    """The folder of torch's extensions, in a shell where no environment is activated."""
+    monkeypatch.setenv("TORCH_EXTENSIONS_DIR", str(tmp_path / "builds"))
+    monkeypatch.setenv("PATH", str(tmp_path))
+    return tmp_path / "builds"
+
+
+def test_the_build_finds_ninja_and_keeps_other_processes_waiting(builds, monkeypatch):
+    def build(name):
+        assert shutil.which("ninja")
+        with (builds / "trace-recon.lock").open() as other, pytest.raises(BlockingIOError):
+            fcntl.flock(other, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        return SimpleNamespace(_C=name)
+
+    monkeypatch.delattr(gsplat.cuda, "_backend", raising=False)
+    monkeypatch.setattr(gsplat.cuda, "__getattr__", build, raising=False)
+    gsplat_2dgs.load_kernels()
+    with (builds / "trace-recon.lock").open() as other:
+        fcntl.flock(other, fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+def test_a_missing_toolkit_is_named(builds, monkeypatch):
     monkeypatch.setattr(gsplat.cuda, "_backend", SimpleNamespace(_C=None), raising=False)
     with pytest.raises(TraceError, match="nvcc"):
         gpu_parity()

@@ -1,6 +1,16 @@
-"""gsplat's 2DGS rasteriser, brought as near to the reference's model as its arguments allow."""
+"""gsplat's 2DGS rasteriser, brought as near to the reference's model as its arguments allow.
+
+Three differences remain. gsplat draws no splat finer than a deviation of 0.71 px. It intersects
+rays exactly where the reference is affine, which shows on large, near surfels. And it has no
+occlusion gap, so up to a tenth of a far surface can show through a near one, in depth too.
+"""
+
+import fcntl
+import os
+from pathlib import Path
 
 import gsplat
+import ninja
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,7 +24,18 @@ from trace_mapping.tensors.model import Footprints, Image, Splats, lens_of
 
 def load_kernels() -> None:
     """Load gsplat's CUDA kernels. The first call on a machine compiles them, for some minutes."""
-    from gsplat.cuda import _backend
+    from torch.utils.cpp_extension import get_default_build_root
+
+    # torch looks for ninja on PATH, which lacks this environment unless it was activated.
+    path = os.environ.get("PATH", os.defpath).split(os.pathsep)
+    if ninja.BIN_DIR and ninja.BIN_DIR not in path:
+        os.environ["PATH"] = os.pathsep.join([*path, ninja.BIN_DIR])
+    builds = Path(os.environ.get("TORCH_EXTENSIONS_DIR") or get_default_build_root())
+    builds.mkdir(parents=True, exist_ok=True)
+    # gsplat deletes an unfinished build, another process's too, so processes take turns.
+    with (builds / "trace-recon.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        from gsplat.cuda import _backend
 
     if _backend._C is None:
         raise TraceError("no CUDA toolkit (nvcc) is found to compile its kernels; set CUDA_HOME")

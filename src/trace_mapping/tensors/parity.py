@@ -1,4 +1,8 @@
-"""Whether a torch rasteriser gives the reference's images and gradients on small surfels."""
+"""Whether a torch rasteriser gives the reference's images and gradients on small surfels.
+
+The scene is a slanting sheet of surfels with deviations of 1 to 2 px, half of them facing away.
+Surfels well under a pixel are left out: gsplat draws those wider, and parity does not hold.
+"""
 
 import numpy as np
 import torch
