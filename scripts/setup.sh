@@ -24,7 +24,8 @@ version() {
   "$1" -c 'import sys, importlib.metadata as m; print(m.version(sys.argv[1]))' "$2" 2>/dev/null
 }
 
-has_gpu() { nvidia-smi >/dev/null 2>&1; }
+# An image is built without its GPU, so asking for the extra counts too.
+has_gpu() { [[ " ${needed[*]} " == *" gpu "* ]] || nvidia-smi >/dev/null 2>&1; }
 
 # Whether a ROS with its own rclpy is sourced, or is installed and may be sourced later.
 has_packaged_ros() { [[ -n ${ROS_DISTRO:-} ]] || compgen -G '/opt/ros/*/setup.sh' >/dev/null; }
@@ -147,14 +148,20 @@ ros() {
   cp scripts/packaged_ros_first.pth "$site" && product ros
 }
 
+# No wheel has /tf's message.
+tf() { system cmake make g++ python3-dev && scripts/tf2_msgs.sh "$own"; }
+
+# Another package may have replaced the Go2's cyclonedds since it was installed.
+intact() { [[ $1 != go2 ]] || grep -qxF "cyclonedds==$(version "$own" cyclonedds)" constraints.txt; }
+
 install() {
   local stamp=$venv/.installed-$1 wanted
-  wanted=$({ pwd; cat pyproject.toml setup.py constraints.txt; } | sha256sum)
-  [[ -f $stamp && $(<"$stamp") == "$wanted" ]] && return 0
+  wanted=$({ pwd; cat pyproject.toml setup.py constraints.txt scripts/*.{sh,pth}; } | sha256sum)
+  [[ -f $stamp && $(<"$stamp") == "$wanted" ]] && intact "$1" && return 0
   say "installing the $1 packages"
   case $1 in
     base) product "" ;;
-    go2 | lpips | ros) "$1" ;;
+    go2 | lpips | ros | tf) "$1" ;;
     *) product "$1" ;;
   esac && echo "$wanted" >"$stamp"
 }
@@ -162,8 +169,8 @@ install() {
 needed=(base "$@") optional=()
 case ${1:-} in
   all)
-    needed=(dev,bench,view) optional=(fr3 go2)
-    has_packaged_ros || optional+=(ros)
+    needed=("dev,bench,view") optional=(fr3 go2)
+    has_packaged_ros || optional+=(ros tf)
     has_gpu && optional+=(gpu lpips)
     ;;
   robot)
@@ -175,6 +182,7 @@ case ${1:-} in
     esac
     has_packaged_ros || needed+=(ros)
     ;;
+  *) [[ " $* " != *" ros "* ]] || optional=(tf) ;;
 esac
 
 [[ -x $venv/bin/pip ]] || create

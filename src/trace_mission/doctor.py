@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 
 import psutil
 
+from trace_mission import environment
 from trace_mission.runtime import usable_cores
 from trace_mission.settings import Settings
 
@@ -25,13 +26,14 @@ _REQUIRED = {
 #: Each extra's module, and what it is for.
 _EXTRAS = {
     "ros": ("rclpy", "the ROS nodes"),
-    "go2": ("unitree_sdk2py.go2.sport.sport_client", "the Go2's driver"),
-    "fr3": ("franky", "the FR3's driver"),
-    "gpu": ("gsplat", "training where CUDA works"),
+    "go2": ("unitree_sdk2py.go2.sport.sport_client", "the Go2's driver (Python 3.10 to 3.12)"),
+    "fr3": ("franky", "the FR3's driver (x86-64)"),
     "view": ("rerun", "--view"),
     "bench": ("distributed", "sweeps"),
     "lpips": ("lpips", "the LPIPS score"),
 }
+#: Extras that take more than pip to install well.
+_SCRIPTED = {"ros", "go2", "lpips"}
 
 
 class Finding(NamedTuple):
@@ -41,15 +43,18 @@ class Finding(NamedTuple):
 
 
 def examine(settings: Settings) -> Iterator[Finding]:
-    """Findings, as they are made. `broken` means that a mission with these settings would fail."""
+    """Findings, as they are made. `broken` means that a mission, or a launch, would fail."""
     python = f"Python {platform.python_version()} at {sys.executable}"
     yield Finding("ok", "trace-recon", f"{version('trace-recon')}, {python}")
+    yield from (Finding("broken", *fault) for fault in environment.faults())
     required = [_import_required(module, remedy) for module, remedy in _REQUIRED.items()]
     yield from required
     if all(finding.state == "ok" for finding in required):
+        yield _attempt("numpy", _numpy)
         yield _attempt("processor", _processor)
         yield _attempt("kernels", _kernel_cache)
         yield _attempt("backend", lambda: _backend(settings))
+        yield _gpu()
         yield _habitat(settings)
     with ThreadPoolExecutor(usable_cores()) as pool:
         yield from pool.map(_import_extra, _EXTRAS)
@@ -71,7 +76,7 @@ def _import_extra(extra: str) -> Finding:
     if trial.returncode == 0:
         return Finding("ok", extra, f"installed, for {purpose}")
     cause = (trial.stderr.strip().splitlines() or [f"exit {trial.returncode}"])[-1]
-    remedy = "make setup" if extra == "go2" else f'pip install ".[{extra}]"'
+    remedy = f"scripts/setup.sh {extra}" if extra in _SCRIPTED else f'pip install ".[{extra}]"'
     return Finding("absent", extra, f"{cause}. For {purpose}, run in the checkout: {remedy}")
 
 
@@ -80,6 +85,18 @@ def _attempt(topic: str, check: Callable[[], str]) -> Finding:
         return Finding("ok", topic, check())
     except Exception as error:  # A failed check is a finding, and the others must still run.
         return Finding("broken", topic, str(error))
+
+
+def _numpy() -> str:
+    import numpy as np
+    import torch
+
+    try:
+        torch.from_numpy(np.zeros(1))
+    except RuntimeError as error:
+        remedy = "it was built for NumPy 1, as older ones for the Jetson are: install a newer torch"
+        raise RuntimeError(f"torch cannot use NumPy {np.__version__}; {remedy}") from error
+    return np.__version__
 
 
 def _processor() -> str:
@@ -108,6 +125,13 @@ def _backend(settings: Settings) -> str:
     choice = choose_backend(settings.surfels.backend)
     parity = "" if choice.name == "cpu" else f"; {gpu_parity()}"
     return f"{choice.name}: {choice.reason}{parity}"
+
+
+def _gpu() -> Finding:
+    from trace_mapping.backends import choose_backend
+
+    choice = choose_backend("auto")
+    return Finding("absent" if choice.name == "cpu" else "ok", "gpu", choice.reason)
 
 
 def _habitat(settings: Settings) -> Finding:
