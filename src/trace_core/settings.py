@@ -36,22 +36,4 @@ class CameraSettings(Group):
         return Camera.from_fov((self.width, self.height), fov, self.near, self.far)
 
 
-class FreeCameraSettings(Group):
-    """The free-flying camera."""
-
-    speed: float = Field(1.0, gt=0, description="Speed in m/s.")
-    turn_rate: float | None = Field(
-        math.pi / 2, gt=0, description="Turn rate in rad/s; null makes turning free."
-    )
-    great_circles: bool = Field(
-        False, description="Turn along great circles rather than evenly in yaw and pitch."
-    )
-    clearance: float = Field(
-        0.15, ge=0, le=0.4, description="Distance kept from anything not known free, in metres."
-    )
-    vouched_radius: float = Field(
-        0.3, ge=0, description="The user vouches that this many metres around the start are free."
-    )
-
-
 PROFILES: Profiles = {"paper": {"camera": {"near": 0.0}}}
