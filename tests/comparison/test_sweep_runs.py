@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import time
-import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -17,6 +16,11 @@ import trimesh
 from trace_core.errors import InputError, MissionFault
 from trace_eval.bench import sweep
 from trace_eval.bench.command import bench
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_planner"
 FLAGS = {

@@ -4,6 +4,7 @@ A worker runs its mission in a scratch folder and sends the files back, so a clu
 shared output folder, and a worker that dies leaves nothing half written.
 """
 
+import asyncio
 import logging
 import tempfile
 from collections import deque
@@ -91,7 +92,7 @@ def run(
         while waiting and len(running) < max(len(client.nthreads()), 1):
             job = waiting.popleft()
             running[client.submit(_execute, job.settings, threads, keep_maps, pure=False)] = job
-        with suppress(TimeoutError):
+        with suppress(TimeoutError, asyncio.TimeoutError):  # two classes on Python 3.10
             wait(list(running), _POLL_SECONDS, return_when="FIRST_COMPLETED")
         for future in [future for future in running if future.done()]:
             job = running.pop(future)
