@@ -28,11 +28,11 @@ def test_a_point_that_crosses_a_leg_collides_going_in_and_out(room):
 @pytest.mark.parametrize(
     ("start", "end", "gap"),
     [
-        ((2, 2.2, 0), (4, 2.2, 0), 0.015),  # past the leg
-        ((2, 2.18, 0), (4, 2.18, 0), 0),  # brushing it
+        ((2, 2.305, 0), (4, 2.305, 0), 0.015),  # past the leg
+        ((2, 2.285, 0), (4, 2.285, 0), 0),  # brushing it
         ((3.01, 2.01, 0), (3.01, 2.01, 0), 0),  # astride it
-        ((3.015, 2.4, 0), (3.015, 2.4, 3), 0),  # a corner swings into it
-        ((4.5, 2, 0), (4.5, 0.5, 0), 0.1),  # under the shelf
+        ((3.015, 2.5, 0), (3.015, 2.5, 3), 0),  # a corner swings into it
+        ((4.5, 2, 0), (4.5, 0.5, 0), 0.05),  # under the shelf
     ],
 )
 def test_the_go2s_box(room, start, end, gap):
@@ -47,7 +47,7 @@ def test_the_go2s_clearance_equals_brute_force(room):
     leg = np.stack(np.meshgrid(*np.linspace(*LEG, 31).T[:2]), -1).reshape(-1, 2)
     for x, y, yaw in rng.uniform((2.5, 1.5, -3), (3.5, 2.5, 3), (25, 3)):
         local = (leg - (x, y)) @ [[np.cos(yaw), -np.sin(yaw)], [np.sin(yaw), np.cos(yaw)]]
-        true = np.linalg.norm((np.abs(local) - (0.35, 0.155)).clip(0), axis=1).min()
+        true = np.linalg.norm((np.abs(local) - (0.42, 0.26)).clip(0), axis=1).min()
         found = GO2.staging().clearances(world, np.array([[x, y, yaw]]))[0]
         assert found == pytest.approx(true, abs=2e-3)
 

@@ -30,7 +30,7 @@ def test_views_show_surface_and_ignore_the_seed(scene, robot):
 
 @pytest.mark.parametrize(
     ("robot", "gap", "passes"),
-    [(FREE, 0.2, False), (FREE, 0.45, True), (GO2, 0.35, False), (GO2, 0.55, True)],
+    [(FREE, 0.2, False), (FREE, 0.45, True), (GO2, 0.56, False), (GO2, 0.76, True)],
 )
 def test_the_workspace_ends_at_a_gap_too_narrow_for_the_body(tmp_path, robot, gap, passes):
     world = world_of(divided(tmp_path, gap), robot, start=(2, 1.5, int(robot is FREE)))

@@ -63,7 +63,7 @@ def test_timing_wastes_nothing_on_a_straight_line_and_sweeps_round_a_bend():
     assert speeds[3:-3].min() > 0.3
 
 
-@pytest.mark.parametrize(("length", "width"), [(0.7, 0.31), (0.5, 0.5), (1.1, 0.2)])
+@pytest.mark.parametrize(("length", "width"), [(0.84, 0.52), (0.7, 0.31), (0.5, 0.5), (1.1, 0.2)])
 def test_the_go2s_circles_cover_its_box(length, width):
     robot = Go2(Go2Settings(length=length, width=width))
     centres = robot.place(np.zeros(3)).spheres[:, :2]
@@ -72,7 +72,23 @@ def test_the_go2s_circles_cover_its_box(length, width):
         -1
     ).max() < 1e-9
     overhang = (np.abs(centres) + robot.radii[:, None]).max(0) - (length / 2, width / 2)
-    assert overhang.max() < 0.2 * width
+    assert overhang[0] < 0.2 * width and overhang[1] < 0.06 * width
+
+
+def test_the_go2s_circles_hold_what_its_legs_sweep_at_a_trot():
+    """MuJoCo Menagerie's model reaches 0.37 m ahead, 0.42 m behind, 0.26 m aside and 0.44 m up."""
+    swept = np.stack(np.meshgrid(np.linspace(-0.42, 0.37, 80), np.linspace(-0.26, 0.26, 53)), -1)
+    centres = GO2.place(np.zeros(3)).spheres[:, :2]
+    outside = np.linalg.norm(swept[..., None, :] - centres, axis=-1) - GO2.radii
+    assert outside.min(-1).max() < 1e-9
+    assert GO2.body_box().contains(np.array([[-0.42, -0.26, 0], [0.37, 0.26, 0.44]])).all()
+    assert GO2.turning_radius + GO2.clearance < GO2.settings.vouched_radius
+
+
+def test_the_fr3s_camera_ball_holds_a_d435():
+    """Its far corner is 81 mm from the colour lens."""
+    position, _, spheres = FR3.place(READY)
+    assert spheres[-1] == pytest.approx(position) and FR3.radii[-1] == 0.11
 
 
 def test_the_go2s_camera_is_ahead_and_level():

@@ -36,7 +36,7 @@ def test_a_thin_wall_between_two_clear_states_is_found(kind):
 
 def test_a_whole_turn_between_two_equal_poses_is_swept():
     space = hall()
-    fill(space, (0, 0.33, 0.1), (0.01, 0.34, 0.2))
+    fill(space, (0, 0.43, 0.1), (0.01, 0.44, 0.2))
     spin = Trajectory(np.array([[0, 0, 0], [0, 0, 2 * np.pi]]), np.arange(2.0), np.ones(2))
     assert gate_of(GO2).check(space, spin).count == 1
 
@@ -92,7 +92,7 @@ def test_a_recheck_finds_a_new_obstacle_in_time_to_brake():
     while index < len(trajectory):
         trajectory, _ = gate.recheck(space, trajectory, index)
         index += 1
-    assert 1.95 < trajectory.states[-1, 0] < 2.5 - 0.35 - GO2.clearance
+    assert 1.85 < trajectory.states[-1, 0] < 2.5 - 0.42 - GO2.clearance
     assert trajectory.times[:20] == pytest.approx(planned.times[:20])
     assert trajectory.times == pytest.approx(GO2.times(trajectory.states))
 
@@ -135,10 +135,10 @@ def walked_into_a_corner():
     space, gate = hall(), gate_of(GO2)
     for state in through(GO2, (0, 0, 0), (2, 0, 0)).states:
         gate.passed(space, state)
-    fill(space, (2.46, -2, 0), (2.47, 2, 1))
+    fill(space, (2.56, -2, 0), (2.57, 2, 1))
     for side in (-1, 1):
-        fill(space, (1.7, side * 0.33, 0), (2.4, side * 0.33, 1))
-    fill(space, (1.3, 0.23, 0), (1.4, 0.23, 1))
+        fill(space, (1.7, side * 0.43, 0), (2.4, side * 0.43, 1))
+    fill(space, (1.3, 0.33, 0), (1.4, 0.33, 1))
     return space, gate, np.array([2.0, 0, 0])
 
 
@@ -161,10 +161,10 @@ def test_the_way_back_is_known_when_a_real_robot_starts_it_a_little_off():
 
 def test_backing_out_stops_for_what_has_stepped_onto_the_track():
     space, gate, state = walked_into_a_corner()
-    fill(space, (1.4, 0, 0.1), (1.41, 0.01, 0.3))
+    fill(space, (1.3, 0, 0.1), (1.31, 0.01, 0.3))
     gate.recovery(space, state)
     admitted, _ = gate.admit(space, GO2.trajectory(gate.recovery(space, state)))
-    assert admitted.states[-1, 0] - 0.35 > 1.45
+    assert admitted.states[-1, 0] - 0.42 > 1.35
 
 
 def test_recovery_gives_up_until_the_robot_has_got_away():

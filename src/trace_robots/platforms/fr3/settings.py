@@ -20,7 +20,7 @@ class Fr3Settings(Group):
     )
     hand: bool = Field(True, description="Whether the Franka Hand is fitted.")
     camera_radius: float = Field(
-        0.06, gt=0, le=0.15, description="Radius in metres of a ball that holds the camera."
+        0.11, gt=0, le=0.15, description="Metres around the lens that hold camera and bracket."
     )
     # Within these three bounds a joint stays under the speed that the FR3 allows near its limits.
     speed: float = Field(0.6, gt=0, le=1, description="Top speed of every joint, in rad/s.")

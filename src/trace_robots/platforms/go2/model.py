@@ -17,6 +17,7 @@ from trace_core.trajectory import Plan
 from trace_robots.platforms.go2.settings import Go2Settings
 from trace_robots.timing import Limit, path_times
 
+_CORNERS = (1, 1), (1, -1), (-1, 1), (-1, -1)
 _LOOK_VIEWS = 8
 _LOOK_STEPS_PER_VIEW = 8
 #: Metres of the vouched space that the look-around leaves unused, for the cells' coarseness.
@@ -168,6 +169,8 @@ def _cover(half_length: float, half_width: float) -> tuple[Array, Array]:
     spacing = 2 * half_length / (count + 1)
     radius = math.hypot(half_width, spacing / 2)
     row = np.outer(np.arange(count) - (count - 1) / 2, (spacing, 0))
-    missed = np.array([spacing / 2, half_width - math.sqrt(radius**2 - spacing**2)])
-    corners = ((half_length, half_width) - missed / 2) * [(1, 1), (1, -1), (-1, 1), (-1, -1)]
-    return np.vstack([row, corners]), np.repeat([radius, np.linalg.norm(missed) / 2], [count, 4])
+    # A corner's circle holds what the row leaves out, and juts no farther sideways than the row.
+    chord, jut = spacing / 4, radius - half_width
+    inset = max((half_width - math.sqrt(radius**2 - spacing**2)) / 2, (chord**2 / jut - jut) / 2)
+    corners = np.multiply((half_length - chord, half_width - inset), _CORNERS)
+    return np.vstack([row, corners]), np.repeat([radius, math.hypot(chord, inset)], [count, 4])

@@ -10,9 +10,10 @@ from trace_core.settings import Group, Profiles
 class Go2Settings(Group):
     """The Unitree Go2, with a level camera that faces forward."""
 
-    length: float = Field(0.70, ge=0.3, le=2, description="Length of the body's box, in metres.")
-    width: float = Field(0.31, ge=0.1, le=0.7, description="Width of the body's box, in metres.")
-    height: float = Field(0.40, ge=0.2, le=2, description="Height of the body's box, in metres.")
+    # The box holds what the legs sweep at a trot. The trunk alone is 0.70 x 0.31 x 0.40 m.
+    length: float = Field(0.84, ge=0.3, le=2, description="Length of the body's box, in metres.")
+    width: float = Field(0.52, ge=0.1, le=0.7, description="Width of the body's box, in metres.")
+    height: float = Field(0.45, ge=0.2, le=2, description="Height of the body's box, in metres.")
     camera_ahead: float = Field(
         0.33, ge=-1, le=1, description="Metres from the body's centre forward to the camera."
     )
