@@ -94,7 +94,7 @@ class Robot(ABC):
         return self.look_around(state)
 
     def focus(self, box: Box) -> Box:
-        """The part of the mission's box that is worth mapping."""
+        """The part of the mission's box that is to be mapped."""
         return box
 
     def sweep(self, space: OccupancyGrid, state: Array) -> None:

@@ -34,7 +34,7 @@ class Clearance(Term):
 
     def __call__(self, rollout: Rollout) -> Tensor:
         cost = self._barrier(self._needed - self._distances(rollout.spheres))
-        # The robot's own limits are smooth and dear to work out, so the waypoints stand for them.
+        # The robot's own limits are smooth and costly, so they are checked at the waypoints only.
         own = self._robot.own_margins(rollout.corners[:, 1:], torch)
         return cost + self._barrier(self._spare - own) if own.numel() else cost
 
@@ -45,7 +45,7 @@ class Clearance(Term):
 
 
 class Limits(Term):
-    """The squared excess over the motion model's limits: the free camera's pitch."""
+    """The squared excess over the motion model's limits: a flying camera's pitch."""
 
     def __init__(self, motion: MotionModel) -> None:
         self._motion = motion

@@ -71,7 +71,7 @@ class Objective:
         }
 
     def __call__(self, controls: Tensor) -> Tensor:
-        """(B,) total costs. Barriers at rest, which is most of them, add no work to a gradient."""
+        """(B,) total costs. Terms that are zero, as most barriers are, stay out of the gradient."""
         rollout, total = self.roll_out(controls), 0 * controls[:, 0, 0]
         for weight, term in self.terms.values():
             if weight and (cost := term(rollout)).any():

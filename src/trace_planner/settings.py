@@ -74,10 +74,10 @@ class TraceSettings(Group):
         0.08,
         ge=0,
         le=1,
-        description="Worth of a closer look at a surface seen from far, where a hole's is 1.",
+        description="Weight of a closer look at a surface seen from far, where a hole's is 1.",
     )
     new_sides: float = Field(
-        0.02, ge=0, le=1, description="Worth of a look at a surface from a new direction."
+        0.02, ge=0, le=1, description="Weight of a look at a surface from a new direction."
     )
     give_up: bool = Field(True, description="Discount targets that were looked at and stayed.")
 

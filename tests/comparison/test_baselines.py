@@ -145,7 +145,7 @@ def test_candidates_face_a_region_from_its_cone_or_lie_close_by():
     snapshot.surfels.doubtful_normal[tuple(cell)] = (0.3, 0, 0)
     snapshot.surfels.doubtful[5, 0, 5] = 5
     situation = situation_of(snapshot)
-    found = regions.frontiers_and_doubts(snapshot, situation.focus)
+    found = regions.frontiers_and_unconfident(snapshot, situation.focus)
     assert np.array_equal(found.cells, [cell]) and np.allclose(found.normals, (1, 0, 0))
 
     _, states = candidate_views(situation, found)

@@ -1,4 +1,4 @@
-"""The default planner's rays, demand, cost terms and roadmaps."""
+"""The default planner's rays, information model, cost terms and roadmaps."""
 
 import math
 
@@ -85,7 +85,7 @@ def test_a_keyframe_credits_only_the_side_of_a_board_that_it_saw():
     )
 
 
-def test_worth_ranks_deep_unknown_then_holes_then_surfaces_seen_from_far():
+def test_weight_ranks_deep_unknown_then_holes_then_surfaces_seen_from_far():
     def weight(space, **snapshot):
         snapshot = snapshot_of(space, **snapshot)
         return probe(information_of(snapshot), snapshot, (1.6, 2, 1), EAST).weight[0]
@@ -97,7 +97,7 @@ def test_worth_ranks_deep_unknown_then_holes_then_surfaces_seen_from_far():
     assert weight(two_rooms(), seen_from=0.5) == 0
 
 
-def test_a_surface_is_worth_a_look_from_a_new_side_only():
+def test_a_surface_has_weight_from_a_new_direction_only():
     snapshot = snapshot_of(two_rooms())
     information = information_of(snapshot, new_sides=0.1)
     information.credit(snapshot.space, poses.look_at([(2.4, 2, 1)], (3, 2, 1)))
@@ -111,7 +111,7 @@ def test_a_surface_is_worth_a_look_from_a_new_side_only():
     assert shares.ravel() == pytest.approx([0.96, 0], abs=0.02)
 
 
-def test_training_error_raises_the_worth_of_a_surface():
+def test_training_error_raises_the_weight_of_a_surface():
     snapshot = snapshot_of(two_rooms(), seen_from=3)
     snapshot.surfels.error[:], snapshot.surfels.error[0] = 0.03, 0.06
     found, _ = information_of(snapshot).probe(
@@ -193,12 +193,12 @@ def test_roughness_charges_corners_only():
 def test_routes_go_round_by_the_door(robot, state, door):
     space, state = two_rooms(door), np.array(state, float)
     field = robot.distance_field(space, space.grid.box)
-    reach = motion_of(robot).roadmap().search(space, field, state, np.random.default_rng(0))
-    beyond = np.linalg.norm(reach.states[:, :2] - (4, 2.4), axis=1) < 0.2
+    reachable = motion_of(robot).roadmap().search(space, field, state, np.random.default_rng(0))
+    beyond = np.linalg.norm(reachable.states[:, :2] - (4, 2.4), axis=1) < 0.2
     assert beyond.any()
-    assert np.isfinite(reach.seconds[beyond]).any() == door
+    assert np.isfinite(reachable.seconds[beyond]).any() == door
     if door:
-        route = reach.route(np.flatnonzero(beyond)[reach.seconds[beyond].argmin()])
+        route = reachable.route(np.flatnonzero(beyond)[reachable.seconds[beyond].argmin()])
         assert (route[0] == state).all()
         assert robot.margins(space, route).min() > 0
         assert 3.2 < np.linalg.norm(np.diff(route[:, :2], axis=0), axis=1).sum() < 4.8

@@ -27,7 +27,7 @@ def room(tmp_path):
         (GO2, (4.9, 2, 0), "inside a wall"),
     ],
 )
-def test_a_start_that_breaks_the_users_word(room, robot, start, words):
+def test_a_start_that_is_not_as_the_user_vouches(room, robot, start, words):
     with pytest.raises(InputError, match=words):
         world_of(room, robot, start=start)
 

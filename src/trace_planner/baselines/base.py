@@ -26,7 +26,7 @@ class Situation:
     camera: Camera
     snapshot: MapSnapshot
     viewpoints: Viewpoints
-    focus: Array  #: (X, Y, Z) bool, the coarse voxels that are worth mapping
+    focus: Array  #: (X, Y, Z) bool, the coarse voxels in the robot's focus
     rng: np.random.Generator
 
 

@@ -10,14 +10,14 @@ from trace_planner.baselines.captures import at_goal, at_random, evenly
 from trace_planner.baselines.frontier import FrontierPlanner
 from trace_planner.baselines.naruto import NarutoPlanner
 from trace_planner.baselines.next_view import NextBestView, ViewStrategy
-from trace_planner.baselines.regions import frontiers, frontiers_and_doubts
+from trace_planner.baselines.regions import frontiers, frontiers_and_unconfident
 from trace_planner.baselines.scores import confidence_utility, fisher_utility
 from trace_planner.baselines.settings import BaselineSettings
 
 _NEXT_BEST_VIEW = {
-    "activegs": ViewStrategy(frontiers_and_doubts, confidence_utility, at_goal),
-    "activegs-random": ViewStrategy(frontiers_and_doubts, confidence_utility, at_random),
-    "activegs-uniform": ViewStrategy(frontiers_and_doubts, confidence_utility, evenly),
+    "activegs": ViewStrategy(frontiers_and_unconfident, confidence_utility, at_goal),
+    "activegs-random": ViewStrategy(frontiers_and_unconfident, confidence_utility, at_random),
+    "activegs-uniform": ViewStrategy(frontiers_and_unconfident, confidence_utility, evenly),
     "fisherrf": ViewStrategy(frontiers, fisher_utility, at_goal, sighted=True),
 }
 

@@ -19,7 +19,7 @@ from trace_planner.baselines.settings import BaselineSettings
 
 
 class ViewStrategy(NamedTuple):
-    """The exchangeable parts: where candidates face, what they are worth, what is captured."""
+    """The exchangeable parts: where candidates face, their utility, what is captured."""
 
     regions: Callable[[MapSnapshot, Array], Regions]
     utility: Callable[[Situation, Array], Array]

@@ -15,7 +15,7 @@ _SIGHT_SAMPLES = 30
 
 
 class Regions(NamedTuple):
-    """R coarse voxels that deserve a look."""
+    """R coarse voxels to be looked at."""
 
     cells: Array  #: (R, 3) voxel indices
     normals: Array  #: (R, 3) unit vectors towards the side to look from; zero if there is none
@@ -28,7 +28,7 @@ def frontiers(snapshot: MapSnapshot, focus: Array) -> Regions:
     return Regions(cells, towards(free, cells))
 
 
-def frontiers_and_doubts(snapshot: MapSnapshot, focus: Array) -> Regions:
+def frontiers_and_unconfident(snapshot: MapSnapshot, focus: Array) -> Regions:
     """The frontiers, and the voxels in or beside free space with many unconfident surfels."""
     surfels = snapshot.surfels
     doubtful = focus & beside_free(snapshot) & (surfels.doubtful > _DOUBTFUL_SURFELS)

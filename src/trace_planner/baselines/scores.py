@@ -1,4 +1,4 @@
-"""What a candidate view is worth. Each score takes (M, 4, 4) poses and gives (M,) utilities."""
+"""Utilities of candidate views. Each score takes (M, 4, 4) poses and gives (M,) values."""
 
 import numpy as np
 

@@ -15,9 +15,8 @@ from trace_planner.graph import Routes
 
 #: The robot joins the graph at this many of the nearest nodes, where it can get to them.
 _ENTRANCES = 48
-#: How many refusals are remembered, and how many times as dear travel is near one.
-_SNAGS, _SNAG_COST = 16, 12.0
-_SNAG_SECONDS = 0.3
+#: How many blocked states are remembered, and the factor on travel time within seconds of one.
+_BLOCKED_KEPT, _BLOCKED_COST, _BLOCKED_SECONDS = 16, 12.0, 0.3
 
 
 class Graph(NamedTuple):
@@ -28,7 +27,7 @@ class Graph(NamedTuple):
     seconds: Array  #: (N, E) travel time, made longer where the way is tight
 
 
-class Reach(NamedTuple):
+class Reachable(NamedTuple):
     """Where the robot can go from its present state, which is the last node."""
 
     states: Array  #: (N, D) nodes
@@ -53,7 +52,7 @@ class Roadmap(ABC):
     def __init__(self, robot: Robot, pace: Array) -> None:
         self.robot = robot
         self.pace = pace
-        self._snags = np.zeros((0, len(pace)))
+        self._blocked = np.zeros((0, len(pace)))
 
     @abstractmethod
     def _graph(
@@ -63,12 +62,12 @@ class Roadmap(ABC):
 
     def search(
         self, space: OccupancyGrid, field: DistanceField, state: Array, rng: np.random.Generator
-    ) -> Reach:
+    ) -> Reachable:
         """The quickest way to every node from a (D,) state, around which `field` is valid."""
         states, neighbours, seconds = self._graph(space, field, state, rng)
         states = np.where(self.pace > 0, states, state)
-        for snag in self._snags:
-            seconds[self.seconds_between(states, snag) < _SNAG_SECONDS] *= _SNAG_COST
+        for blocked in self._blocked:
+            seconds[self.seconds_between(states, blocked) < _BLOCKED_SECONDS] *= _BLOCKED_COST
 
         away = self.seconds_between(states, state)
         near = _smallest(away, _ENTRANCES)
@@ -80,11 +79,11 @@ class Roadmap(ABC):
         )
         seconds = np.vstack([seconds, np.pad(away[near] + 1e-6, spare)])
         routes = Routes.search(neighbours, seconds, len(states))
-        return Reach(np.vstack([states, state]), routes, self.robot.periodic)
+        return Reachable(np.vstack([states, state]), routes, self.robot.periodic)
 
     def avoid(self, state: Array) -> None:
         """Prefer routes that keep away from a (D,) state at which the robot could not pass."""
-        self._snags = np.vstack([self._snags, state])[-_SNAGS:]
+        self._blocked = np.vstack([self._blocked, state])[-_BLOCKED_KEPT:]
 
     def offsets(self, states: Array, origin: Array) -> Array:
         """(..., D) steps from `origin` to `states`, the short way round."""
@@ -98,10 +97,10 @@ class Roadmap(ABC):
         return np.sqrt(np.einsum("...i,i", self.offsets(states, origin) ** 2, self.pace**2))
 
     def state_dict(self) -> State:
-        return {"snags": self._snags}
+        return {"snags": self._blocked}
 
     def restore(self, state: State) -> None:
-        self._snags = state["snags"]
+        self._blocked = state["snags"]
 
 
 def margins(robot: Robot, field: DistanceField, states: Array) -> Array:

@@ -90,10 +90,15 @@ class SampledRoadmap(Roadmap):
             states = start + offsets[:, 0]
             position, rotation, _ = self.robot.place(states, torch)
             towards = torch.nn.functional.normalize(aims - position, dim=1)
-            astray = ((position - places) / size).square().sum(1)
-            askew = (rotation[..., 2] - towards).square().sum(1)
-            cramped = (0.03 - self.robot.own_margins(states, torch)).relu().sum(1)
-            return 2 * astray + askew + 5 * cramped + 5e-4 * (offsets[:, 0] * pace).square().sum(1)
+            misplaced = ((position - places) / size).square().sum(1)
+            misaimed = (rotation[..., 2] - towards).square().sum(1)
+            violation = (0.03 - self.robot.own_margins(states, torch)).relu().sum(1)
+            return (
+                2 * misplaced
+                + misaimed
+                + 5 * violation
+                + 5e-4 * (offsets[:, 0] * pace).square().sum(1)
+            )
 
         offsets = minimise(cost, torch.zeros(_VANTAGES, 1, len(state)), 70, 0.15)
         return state + offsets[:, 0].numpy()

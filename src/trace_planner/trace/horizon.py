@@ -28,14 +28,14 @@ _STAGES = (0.1, 0.08), (0.05, 0.05)
 _STRIDE, _SPARE = 6, 0.8
 #: The tangent of half the view's angle when `whole_frustum` is off.
 _AXIS = 0.1
-#: The information term's unit is this share of the nearby worth, about what a good horizon gains,
-#: plus this share of the best goal's promise, so that crumbs do not hold the robot back.
-_NEARBY_SHARE, _PROMISE_SHARE = 0.4, 0.15
+#: The information term's unit is this share of the nearby weight, about what a good horizon gains,
+#: plus this share of the best goal's gain, so that small gains nearby do not outweigh a far goal.
+_NEARBY_SHARE, _GOAL_SHARE = 0.4, 0.15
 _REPULSION, _ROUGHNESS, _CLEARANCE, _LIMITS = 0.1, 0.1, 0.5, 2.0
 
 
 class Horizon:
-    """The cost of going to the goals of an outlook. Controls are shares of the longest step."""
+    """The cost of going to each goal candidate. Controls are shares of the longest step."""
 
     def __init__(
         self,
@@ -93,9 +93,9 @@ class Horizon:
         targets, routes, gains = self._candidates
         seconds = settings.horizon_seconds
         left = np.array([route.times[-1] for route in routes]) - seconds
-        promise = float((gains * fading(np.maximum(left, 0) / seconds)).max())
-        unit = _NEARBY_SHARE * float(targets.weight.sum()) + _PROMISE_SHARE * promise
-        geodesic = Geodesic(gains / promise, self._marks[:, -1], left, motion.pace, seconds)
+        best = float((gains * fading(np.maximum(left, 0) / seconds)).max())
+        unit = _NEARBY_SHARE * float(targets.weight.sum()) + _GOAL_SHARE * best
+        geodesic = Geodesic(gains / best, self._marks[:, -1], left, motion.pace, seconds)
         spare = _SPARE * field.grid.cell.min()
         return {
             "information": (1 / unit, self._coverage),

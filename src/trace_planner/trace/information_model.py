@@ -1,7 +1,7 @@
-"""What is still worth looking at, and how much: the information distribution of `trace`.
+"""The information distribution of `trace`: what is left to see, and its weight.
 
-Rays are cast at random from places that the camera can reach. They end where a later viewer's
-pixels would, so each thing is found in proportion to how much of those views it would spoil.
+Rays are cast at random from places that the camera can reach. They end where the pixels of a
+rendered view would, so each flaw is sampled in proportion to the pixels that it would affect.
 """
 
 from __future__ import annotations
@@ -20,26 +20,26 @@ from trace_planner.settings import TraceSettings
 from trace_planner.trace import rays
 
 #: The kinds of target: space never seen, a surface in no keyframe, one that could be sharper,
-#: and one that may hide something, finer than a cell, from the sides on which it was seen.
+#: and one not yet seen from this direction, from which detail finer than a cell may show.
 _KINDS = UNEXPLORED, UNBUILT, COARSE, NOVEL_DIRECTION = range(4)
 _NEVER = 255
 
 # Lengths, as shares of the camera's range.
 _CLOSEST = 0.14  #: a view from nearer is no better
-_DEEP = 0.4  #: unknown space of this depth is worth the most
+_DEEP = 0.4  #: unknown space of this depth has the greatest weight
 _HOLE_RANGE = 2.5  #: the gain of filling a hole falls with range, towards nothing at this one
 _TRUSTED = 1.05  #: how far a target may lie; the range is a depth, so slanted rays go farther
 
 #: A frame is expected to show a cell empty only with pixels narrower than this share of it.
 _WIDEST_PIXEL = 0.58
-_DEEP_WORTH = 3.0  #: of unknown space that may hide a room, where a hole's worth is 1
-_DOUBT_WORTH = 0.05  #: of a surface without confidence, as a share of `refinement`
-_UNFOCUSED = 0.02  #: what is left of the worth outside the robot's focus
+_DEEP_WEIGHT = 3.0  #: of unknown space that may hide a room, where a hole's weight is 1
+_UNCONFIDENT_WEIGHT = 0.05  #: of a surface without confidence, as a share of `refinement`
+_UNFOCUSED = 0.02  #: the factor on weights outside the robot's focus
 _DISCOUNT, _MAX_FAILURES = 0.4, 6
 
 
 class Targets(NamedTuple):
-    """Points that are worth seeing, in the world frame. The leading shape is free."""
+    """Points to be seen, in the world frame. The leading shape is free."""
 
     points: Array  #: (..., 3) in a free cell beside a surface, or in an unknown cell
     normals: Array  #: (..., 3) unit vectors, or zero where any side will do
@@ -64,7 +64,7 @@ class InformationModel:
         self._failures = np.zeros(0, np.uint8)
 
     def begin(self, snapshot: MapSnapshot) -> None:
-        """On meeting a map, take the surfels' word for what was seen before."""
+        """On the first map, set each surface's viewing range from the surfels that are there."""
         fine, coarse = snapshot.space.grid, snapshot.grid
         if self._record.seen.shape == fine.shape:
             return
@@ -146,10 +146,11 @@ class InformationModel:
         within = self._in_range(space, metres, targets.kinds == UNEXPLORED)
         if not self._settings.occlusion:
             return within.astype(float)
-        doubt = 0.1 * self.camera.far
+        # A sight line fades out over this many metres of unknown space.
+        fade = 0.1 * self.camera.far
         lengths = (metres - 0.05 * space.grid.cell.min()) * within
-        found = _cast(space, origins, offsets / metres[..., None], lengths, doubt)
-        return within * np.isinf(found[..., 1]) * np.maximum(1 - found[..., 2] / doubt, 0)
+        found = _cast(space, origins, offsets / metres[..., None], lengths, fade)
+        return within * np.isinf(found[..., 1]) * np.maximum(1 - found[..., 2] / fade, 0)
 
     def state_dict(self) -> State:
         return {"seen": self._record.seen, "sides": self._record.sides, "failures": self._failures}
@@ -184,17 +185,19 @@ class InformationModel:
         error = _lookup(snapshot.surfels.error, voxels)
         typical = max(error.sum() / max(np.count_nonzero(error), 1), 1e-6)
         detail = np.where(error > 0, np.clip(error / typical, 0.3, 3), 1)
-        doubt = 1 - _lookup(snapshot.surfels.confidence, voxels)
+        unconfident = 1 - _lookup(snapshot.surfels.confidence, voxels)
         ranges = np.maximum(seen * self._unit, self.closest)
-        sharper = refinement * (detail * (ranges - self.closest) / far + _DOUBT_WORTH * doubt)
+        sharper = refinement * (
+            detail * (ranges - self.closest) / far + _UNCONFIDENT_WEIGHT * unconfident
+        )
 
         novel = _lookup(self._record.sides, cells // rays.BLOCK) & rays.bearings(directions) == 0
-        hiding = self._settings.new_sides * detail * novel
-        askance = (kinds == COARSE) & (hiding > sharper)
-        kinds[askance], normals[askance] = NOVEL_DIRECTION, -directions[askance]
+        new_side = self._settings.new_sides * detail * novel
+        from_new_side = (kinds == COARSE) & (new_side > sharper)
+        kinds[from_new_side], normals[from_new_side] = NOVEL_DIRECTION, -directions[from_new_side]
 
         weight = np.choose(
-            kinds, [1 + (_DEEP_WORTH - 1) * np.minimum(depth, 1), 1, sharper, hiding]
+            kinds, [1 + (_DEEP_WEIGHT - 1) * np.minimum(depth, 1), 1, sharper, new_side]
         )
         zero_gain_range = np.where(kinds == COARSE, ranges + self.closest / 2, _HOLE_RANGE * far)
         failures = np.choose(kinds, _lookup(self._failures, snapshot.grid.index(points)).T)
@@ -204,12 +207,12 @@ class InformationModel:
 
 
 def _cast(
-    space: OccupancyGrid, origins: Array, directions: Array, lengths: Array, patience: float
+    space: OccupancyGrid, origins: Array, directions: Array, lengths: Array, max_unknown: float
 ) -> Array:
     """`rays.cast` for rays in the world frame."""
     grid = space.grid
     starts = (origins - grid.origin) / grid.cell
-    return rays.cast(space.cells, starts, directions / grid.cell, lengths, patience)
+    return rays.cast(space.cells, starts, directions / grid.cell, lengths, max_unknown)
 
 
 def _lookup(volume: Array, index: Array) -> Array:

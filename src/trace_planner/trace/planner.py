@@ -49,8 +49,8 @@ class TracePlanner:
 
         travelled = self._history.settle(snapshot, robot.camera_poses(state))
         field = robot.distance_field(space, Box.around(travelled, self._surroundings))
-        reach = self._roadmap.search(space, field, state, rng)
-        candidates = self._sampler.candidates(snapshot, reach, rng)
+        reachable = self._roadmap.search(space, field, state, rng)
+        candidates = self._sampler.candidates(snapshot, reachable, rng)
         if candidates is None:
             return None
         horizon = Horizon(self._settings, self._motion, self._information, space, candidates)

@@ -39,11 +39,11 @@ def _first_crossing(position: float, direction: float) -> tuple[int, int, float,
 
 @inlined
 def _march(
-    cells: Array, origin: Array, direction: Array, length: float, patience: float
+    cells: Array, origin: Array, direction: Array, length: float, max_unknown: float
 ) -> tuple[float, float, float]:
     """Metres to the first cell not free and to the first occupied, and metres of unknown crossed.
 
-    The first two are infinite if the ray ends, leaves the grid or crosses `patience` metres of
+    The first two are infinite if the ray ends, leaves the grid or crosses `max_unknown` metres of
     unknown first.
     """
     x, sx, tx, dx = _first_crossing(origin[0], direction[0])
@@ -59,7 +59,7 @@ def _march(
             if kind == OCCUPIED:
                 return first, entry, hidden
             hidden += min(leave, length) - entry
-            if hidden > patience:
+            if hidden > max_unknown:
                 break
         entry = leave
         if leave == tx:
@@ -97,12 +97,14 @@ def _normal(cells: Array, x: int, y: int, z: int) -> tuple[float, float, float]:
 
 
 @kernel
-def cast(cells: Array, origins: Array, directions: Array, lengths: Array, patience: float) -> Array:
+def cast(
+    cells: Array, origins: Array, directions: Array, lengths: Array, max_unknown: float
+) -> Array:
     """(N, R, 3) results of `_march` from (N, 3) origins along (N, R, 3) rays of (N, R) lengths."""
     found = np.empty(directions.shape)
     for n in range(directions.shape[0]):
         for r in range(directions.shape[1]):
-            found[n, r] = _march(cells, origins[n], directions[n, r], lengths[n, r], patience)
+            found[n, r] = _march(cells, origins[n], directions[n, r], lengths[n, r], max_unknown)
     return found
 
 

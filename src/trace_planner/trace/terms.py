@@ -20,12 +20,12 @@ _NARROWING = 2.4
 
 
 def fading(horizons: Any) -> Any:
-    """What is left of the worth of information that lies so many horizons of travel away."""
+    """The discount on information that lies so many horizons of travel away."""
     return 1 / (1 + horizons)
 
 
 class Coverage(Term):
-    """Minus the worth of the targets that the views gain, each depleted by the other views.
+    """Minus the weight of the targets that the views gain, each depleted by the other views.
 
     Attributes:
         visible: (B, K, T) how sure each sight line is. Gradients do not pass through it.

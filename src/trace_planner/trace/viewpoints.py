@@ -9,7 +9,7 @@ import numpy as np
 from trace_core.arrays import Array, State
 from trace_core.snapshot import MapSnapshot
 from trace_planner.motion import MotionModel
-from trace_planner.roadmaps.base import Reach, Roadmap
+from trace_planner.roadmaps.base import Reachable, Roadmap
 from trace_planner.settings import TraceSettings
 from trace_planner.trace.information_model import InformationModel, Targets
 from trace_planner.trace.starts import Route
@@ -28,13 +28,13 @@ _COMMITMENT = 1.25
 class GoalCandidates(NamedTuple):
     """What one horizon is planned against."""
 
-    targets: Targets  #: (T,), whose worths add up to the mean worth of a ray cast nearby
+    targets: Targets  #: (T,), whose weights add up to the mean weight of a ray cast nearby
     routes: list[Route]  #: to B goals, the most promising first
     gains: Array  #: (B,) the mean gain of a ray cast from each goal
 
 
 class ViewpointSampler:
-    """Probes the map from random places in reach, and stays true to the last goal."""
+    """Probes the map from random places in reach, and favours the last goal."""
 
     def __init__(
         self,
@@ -48,12 +48,12 @@ class ViewpointSampler:
         self._goal = np.zeros((0, len(motion.pace)))
 
     def candidates(
-        self, snapshot: MapSnapshot, reach: Reach, rng: np.random.Generator
+        self, snapshot: MapSnapshot, reachable: Reachable, rng: np.random.Generator
     ) -> GoalCandidates | None:
         """None if nothing worthwhile can be seen from any place that was tried."""
         settings, horizon = self._settings, self._settings.horizon_seconds
-        nodes, favour = self._sites(reach, rng)
-        places, seconds = reach.states[nodes], reach.seconds[nodes]
+        nodes, favour = self._sites(reachable, rng)
+        places, seconds = reachable.states[nodes], reachable.seconds[nodes]
         rays = self._motion.sight(places, self._information.camera, _RAYS, rng)
         origins = self._motion.robot.place(places).position
         found, gains = self._information.probe(snapshot, origins, rays)
@@ -69,12 +69,12 @@ class ViewpointSampler:
             scores[
                 self._roadmap.seconds_between(places, places[goals[-1]]) < _GOAL_SPACING * horizon
             ] *= 0.1
-        routes = [Route.along(reach.route(node), self._motion.pace) for node in nodes[goals]]
+        routes = [Route.along(reachable.route(node), self._motion.pace) for node in nodes[goals]]
         targets = _resample(found.take(np.repeat(near, _RAYS)), settings.targets, rng)
         return GoalCandidates(targets, routes, gains[goals])
 
     def commit(self, route: Route) -> None:
-        """Favour the end of `route` in the next outlook, unless this horizon gets there."""
+        """Favour the end of `route` in the next candidates, unless this horizon gets there."""
         arrives = route.times[-1] <= self._settings.horizon_seconds
         self._goal = route.states[:0] if arrives else route.states[-1:]
 
@@ -84,22 +84,22 @@ class ViewpointSampler:
     def restore(self, state: State) -> None:
         self._goal = state["goal"]
 
-    def _sites(self, reach: Reach, rng: np.random.Generator) -> tuple[Array, Array]:
+    def _sites(self, reachable: Reachable, rng: np.random.Generator) -> tuple[Array, Array]:
         """(N,) random nodes near and far and the last goal's, with factors on their gains."""
-        reachable = np.flatnonzero(np.isfinite(reach.seconds))
-        near = reach.seconds[reachable] <= _NEAR * self._settings.horizon_seconds
-        pools = (reachable[near], _NEAR_SITES), (reachable[~near], _FAR_SITES)
+        connected = np.flatnonzero(np.isfinite(reachable.seconds))
+        near = reachable.seconds[connected] <= _NEAR * self._settings.horizon_seconds
+        pools = (connected[near], _NEAR_SITES), (connected[~near], _FAR_SITES)
         drawn = [rng.choice(pool, min(count, len(pool)), replace=False) for pool, count in pools]
         kept = [
-            self._roadmap.seconds_between(reach.states[reachable], goal).argmin()
+            self._roadmap.seconds_between(reachable.states[connected], goal).argmin()
             for goal in self._goal
         ]
-        nodes = np.concatenate([*drawn, reachable[kept]])
-        return nodes, np.where(np.isin(nodes, reachable[kept]), _COMMITMENT, 1.0)
+        nodes = np.concatenate([*drawn, connected[kept]])
+        return nodes, np.where(np.isin(nodes, connected[kept]), _COMMITMENT, 1.0)
 
 
 def _resample(targets: Targets, count: int, rng: np.random.Generator) -> Targets:
-    """`count` of the (N,) targets, drawn by worth. Their worths add up to the mean of all."""
+    """`count` of the (N,) targets, drawn by weight. Their weights add up to the mean."""
     total = np.cumsum(targets.weight)
     drawn = np.searchsorted(total, (np.arange(count) + rng.random()) / count * total[-1])
     return targets.take(drawn)._replace(weight=np.full(count, total[-1] / len(total) / count))

@@ -45,7 +45,7 @@ class Search:
     ) -> None:
         self._robot = roadmap.robot
         self._field = roadmap.robot.distance_field(space, space.grid.box)
-        self.reach = roadmap.search(space, self._field, start, rng)
+        self.reachable = roadmap.search(space, self._field, start, rng)
 
     def shortcuts(self, path: Array, leg: Callable[[Array, Array], Array]) -> list[int]:
         """Which of a path's (P, D) states to keep, where a safe `leg` can skip the others."""

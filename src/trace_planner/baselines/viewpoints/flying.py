@@ -69,10 +69,11 @@ class OnRoadmap(_Flying):
 
     def __init__(self, robot: Robot, start: Array, search: Search) -> None:
         super().__init__(robot, start)
-        self._search, reach = search, search.reach
-        self._nodes = np.flatnonzero(np.isfinite(reach.seconds))
-        self.positions, self.lengths = reach.states[self._nodes, :3], reach.seconds[self._nodes]
+        self._search, reachable = search, search.reachable
+        self._nodes = np.flatnonzero(np.isfinite(reachable.seconds))
+        self.positions = reachable.states[self._nodes, :3]
+        self.lengths = reachable.seconds[self._nodes]
 
     def _curve(self, place: int) -> Array:
-        path = self._search.reach.route(self._nodes[place])
+        path = self._search.reachable.route(self._nodes[place])
         return path[self._search.shortcuts(path, lambda *ends: np.stack(ends)), :3]

@@ -16,15 +16,16 @@ class OnFoot(Viewpoints):
 
     def __init__(self, robot: Robot, start: Array, search: Search, camera: Camera) -> None:
         super().__init__(robot, start)
-        self._search, reach = search, search.reach
+        self._search, reachable = search, search.reachable
         self._half_height = float(np.arctan(camera.half_extent[1]))
-        by_time = np.argsort(reach.seconds, kind="stable")[: np.isfinite(reach.seconds).sum()]
-        spots = reach.states[by_time, :2] @ (1, 1j)
+        connected = np.isfinite(reachable.seconds).sum()
+        by_time = np.argsort(reachable.seconds, kind="stable")[:connected]
+        spots = reachable.states[by_time, :2] @ (1, 1j)
         _, quickest, headings = np.unique(spots, return_index=True, return_counts=True)
         self._nodes = by_time[quickest[headings == headings.max()]]
         height = np.full(len(self._nodes), robot.place(start).position[2])
-        self.positions = np.column_stack([reach.states[self._nodes, :2], height])
-        self.lengths = reach.seconds[self._nodes]
+        self.positions = np.column_stack([reachable.states[self._nodes, :2], height])
+        self.lengths = reachable.seconds[self._nodes]
 
     def can_face(self, directions: Array) -> Array:
         return np.abs(poses.yaw_pitch(directions)[1]) <= self._half_height
@@ -33,7 +34,7 @@ class OnFoot(Viewpoints):
         return np.column_stack([self.positions[places, :2], poses.yaw_pitch(directions)[0]])
 
     def route(self, place: int, goal: Array) -> Array:
-        path = self._search.reach.route(self._nodes[place])
+        path = self._search.reachable.route(self._nodes[place])
         waypoints = [self.start]
         for first, last in itertools.pairwise(self._search.shortcuts(path, _leg)):
             waypoints.extend(_leg(path[first], path[last]) if last > first + 1 else path[[last]])
