@@ -1,7 +1,7 @@
 """Writes docs/settings.md from the settings model: python scripts/settings_page.py"""
 
 import json
-from itertools import groupby
+from collections import defaultdict
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
@@ -24,19 +24,10 @@ trace-recon run room --out runs/slow --set free.speed=0.5 --set camera.far=4
 trace-recon run --out runs/again --config runs/slow/config.yaml
 ```
 
-A file holds any of them, by group:
-
-```yaml
-mission:
-  budget: 120
-free:
-  speed: 0.5
-```
-
-Later layers win:
+A file holds any of them by group, as in `free: {speed: 0.5}`. Later layers win:
 
 1. the defaults below
-2. the robot's profile (`go2`, `fr3`)
+2. the robot's [profile](#profiles)
 3. `real`, for recordings and hardware
 4. `paper`, under `--preset paper`; then `paper-one-view` if the planner takes one view per horizon
 5. the run's own `config.yaml`, for `--resume`, `render` and `eval`
@@ -46,54 +37,52 @@ Later layers win:
 A layer that gives `mission.horizons` without `mission.budget` lifts the budget. A run's
 `config.yaml` holds every setting, so with it as `--config`, another `--robot` or `--preset` brings
 none of its profile.
+
+Each line below gives a name and its default, then the choices or the allowed interval.
 """
-_BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 
 
-def _code(value):
-    text = f"{value:.6g}" if isinstance(value, float) else json.dumps(value).strip('"')
-    return f"`{text}`"
+def _text(value):
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return json.dumps(value, separators=(",", ":")).strip('"')
 
 
 def _allowed(field):
     kinds = (field.annotation, *get_args(field.annotation))
-    choices = [_code(c) for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
-    bounds = [
-        f"{sign} {getattr(limit, name):g}"
-        for limit in field.metadata
-        for name, sign in _BOUNDS.items()
-        if hasattr(limit, name)
-    ]
-    return ", ".join(choices + bounds)
+    choices = [str(c) for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
 
+    def end(forms, unbounded):
+        found = (
+            form.format(getattr(limit, name))
+            for limit in field.metadata
+            for name, form in forms.items()
+            if hasattr(limit, name)
+        )
+        return next(found, unbounded)
 
-def _row(key, default):
-    changes = [
-        f"{name}: {_code(values[key])}"
-        for profiles in ALL_PROFILES
-        for name, profile in profiles.items()
-        if key in (values := flatten(profile)) and values[key] != default
-    ]
-    field = FIELDS[key]
-    cells = f"`{key.rpartition('.')[2]}`", _code(default), ", ".join(changes), _allowed(field)
-    return (
-        "| " + " | ".join(cell.replace("|", r"\|") for cell in (*cells, field.description)) + " |"
-    )
+    lower = end({"gt": "({:.10g}", "ge": "[{:.10g}"}, "(−∞")
+    upper = end({"lt": "{:.10g})", "le": "{:.10g}]"}, "∞)")
+    if choices:
+        return f" ({'/'.join(choices)})"
+    return "" if (lower, upper) == ("(−∞", "∞)") else f" {lower},{upper}"
 
 
 def page():
     defaults = flatten(Settings().model_dump(mode="json"))
-    lines = [_INTRODUCTION]
-    groups = list(dict.fromkeys(key.rpartition(".")[0] for key in FIELDS))
-    in_order = sorted(FIELDS, key=lambda key: groups.index(key.rpartition(".")[0]))
-    for group, keys in groupby(in_order, lambda key: key.rpartition(".")[0]):
-        lines += [
-            f"## {group}\n",
-            "| Name | Default | Profiles | Allowed | Meaning |",
-            "|---" * 5 + "|",
-        ]
-        lines += [*(_row(key, defaults[key]) for key in keys), ""]
-    return "\n".join(lines)
+    groups, profiles = defaultdict(list), defaultdict(dict)
+    for key, field in FIELDS.items():
+        group, _, name = key.rpartition(".")
+        default = _text(defaults[key])
+        groups[group].append(f"- `{name}={default}`{_allowed(field)}: {field.description}")
+    for table in ALL_PROFILES:
+        for name, profile in table.items():
+            profiles[name] |= flatten(profile)
+    for name, values in sorted(profiles.items()):
+        changes = ", ".join(f"`{key}={_text(value)}`" for key, value in values.items())
+        groups["Profiles"].append(f"- **{name}**: {changes}")
+    sections = (f"## {group}\n\n" + "\n".join(lines) + "\n" for group, lines in groups.items())
+    return "\n".join([_INTRODUCTION, *sections])
 
 
 if __name__ == "__main__":

@@ -131,6 +131,27 @@ def test_every_setting_is_described_and_read_somewhere():
     assert [key for key, field in FIELDS.items() if not field.description] == []
 
 
+def test_a_users_platform_is_named_without_being_imported():
+    assert load_settings(overrides={"robot": "no.such:Rover"}).mission.robot == "no.such:Rover"
+
+
+def test_a_stored_run_keeps_its_body_sizes():
+    stored = load_settings(base=ROOT / "tests/mission/format1/run/config.yaml")
+    for settings, sizes in (
+        (stored, (0.7, 0.31, 0.4, 0.06)),
+        (load_settings(), (0.84, 0.52, 0.45, 0.11)),
+    ):
+        go2 = settings.go2
+        assert (go2.length, go2.width, go2.height, settings.fr3.camera_radius) == sizes
+
+
+def test_the_settings_page_gives_defaults_bounds_and_profiles():
+    page = runpy.run_path(str(ROOT / "scripts" / "settings_page.py"))["page"]()
+    assert len(re.findall(r"^- `\w+=", page, re.MULTILINE)) == len(FIELDS)
+    for text in "`far=5` (0,50]: ", "`near=0.1` [0,∞): ", "(measured/modelled)", "`camera.far=1.5`":
+        assert text in page
+
+
 def test_the_settings_page_is_current():
     script = runpy.run_path(str(ROOT / "scripts" / "settings_page.py"))
     current = script["PAGE"].read_text("utf-8") == script["page"]()
