@@ -18,6 +18,9 @@ import pytest
 #: Waits end as soon as they are met; this only bounds a failure on a busy machine.
 PATIENCE = 300
 
+# Humble always checks the types of a message's fields. Later distributions do so on request.
+os.environ["ROS_PYTHON_CHECK_FIELDS"] = "1"
+
 
 @pytest.fixture
 def domain(monkeypatch):
