@@ -112,10 +112,10 @@ def _processor() -> str:
 
 
 def _kernel_cache() -> str:
-    from trace_core import occupancy as space
+    from trace_core import occupancy
 
-    folder = space._spread.stats.cache_path
-    filled = any(name.endswith(".nbc") for name in os.listdir(folder))
+    folder, tag = occupancy._spread.stats.cache_path, f".py3{sys.version_info.minor}."
+    filled = any(name.endswith(".nbc") and tag in name for name in os.listdir(folder))
     return f"{'cached' if filled else 'compiled by the first run, and then cached'} in {folder}"
 
 
