@@ -9,6 +9,7 @@ import struct
 import warnings
 from typing import Any
 
+import cv2
 import numpy as np
 from PIL import Image
 
@@ -27,6 +28,13 @@ _COLOR_ENCODINGS = {
     "rgba8": (4, [0, 1, 2]),
     "bgra8": (4, [2, 1, 0]),
     "mono8": (1, [0, 0, 0]),
+    "8UC3": (3, [2, 1, 0]),  # cv_bridge's passthrough, which keeps OpenCV's order
+}
+_YUV_ENCODINGS = {
+    "yuv422_yuy2": cv2.COLOR_YUV2RGB_YUY2,
+    "yuyv": cv2.COLOR_YUV2RGB_YUY2,
+    "yuv422": cv2.COLOR_YUV2RGB_UYVY,
+    "uyvy": cv2.COLOR_YUV2RGB_UYVY,
 }
 _DEPTH_ENCODINGS = {"16UC1": "u2", "mono16": "u2", "32FC1": "f4"}
 _DEPTH_HEADER = struct.Struct("<iff")
@@ -42,10 +50,14 @@ def decode_color(message: Any) -> Array:
         color = color_from_file(bytes(message.data))
         # Codecs take their input for BGR, so RGB input is stored with red and blue exchanged.
         return color[..., ::-1].copy() if "compressed rgb" in message.format else color
+    if message.encoding in _YUV_ENCODINGS:
+        if message.width % 2:
+            raise InputError(f"a {message.encoding} image cannot be {message.width} pixels wide")
+        pixels = np.ascontiguousarray(_raw_pixels(message, 2))
+        return cv2.cvtColor(pixels, _YUV_ENCODINGS[message.encoding])
     if message.encoding not in _COLOR_ENCODINGS:
-        raise InputError(
-            f"colour encoding {message.encoding!r} is not one of {', '.join(_COLOR_ENCODINGS)}"
-        )
+        known = ", ".join([*_COLOR_ENCODINGS, *_YUV_ENCODINGS])
+        raise InputError(f"colour encoding {message.encoding!r} is not one of {known}")
     channels, order = _COLOR_ENCODINGS[message.encoding]
     return np.take(_raw_pixels(message, channels), order, axis=2)
 
@@ -111,8 +123,13 @@ def check_range(depth: Array) -> None:
 
 
 def check_aligned(color: Array, depth: Array, color_frame: str, depth_frame: str) -> None:
-    """Refuse depth of another size than colour, or from another frame (headers' frame_id)."""
-    if color.shape[:2] != depth.shape:
+    """Refuse depth from another frame than colour (headers' frame_id), or of another shape.
+
+    Depth that names its frame may be the same view at another size.
+    """
+    stretch = color.shape[1] * depth.shape[0] / (color.shape[0] * depth.shape[1])
+    same_view = color_frame and depth_frame and abs(stretch - 1) < 0.01
+    if color.shape[:2] != depth.shape and not same_view:
         raise InputError(
             f"depth is {depth.shape[1]}x{depth.shape[0]} but colour is "
             f"{color.shape[1]}x{color.shape[0]}. {_ALIGN_ADVICE}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,20 @@ from trace_core.errors import InputError
 
 #: Distortion model: the numbers of coefficients that it can have.
 _MODELS = {"plumb_bob": (4, 5, 8), "rational_polynomial": (8, 12, 14), "equidistant": (4,)}
+
+
+def is_rectified(setting: bool | None, *topics: str) -> bool:
+    """Whether images are already undistorted, which no field of a message tells.
+
+    Unless a `setting` says, it is by image_pipeline's convention: the first of the names of their
+    topic that has the word rect or raw decides.
+    """
+    if setting is not None:
+        return setting
+    for topic in topics:
+        if words := {"rect", "raw"}.intersection(re.split("[/_]", topic)):
+            return "rect" in words
+    return False
 
 
 @dataclass(frozen=True)
@@ -41,12 +56,14 @@ class Lens:
 
     @classmethod
     def from_info(cls, info: Any, near: float, far: float, rectified: bool = False) -> Lens:
-        """From a ROS 1 or ROS 2 CameraInfo; `rectified` for the images of an image_rect topic."""
+        """From a ROS 1 or ROS 2 CameraInfo; `rectified` for images that are undistorted."""
         k, d, p = (getattr(info, name if hasattr(info, "k") else name.upper()) for name in "kdp")
         if rectified and p[0]:
             k, d = np.reshape(p, (3, 4))[:, :3].ravel(), ()
         if not k[0]:
             raise InputError("camera_info holds no calibration: its focal length is zero")
+        if not np.isfinite([*k, *d]).all():
+            raise InputError("camera_info holds no calibration: its numbers are not finite")
         fx, fy, cx, cy = (float(k[i]) for i in (0, 4, 2, 5))
         camera = Camera(int(info.width), int(info.height), fx, fy, cx, cy, near, far)
         return cls(camera, tuple(map(float, d)), info.distortion_model or "plumb_bob")

@@ -23,6 +23,8 @@ OPTICAL_IN = {
 
 #: Stamps this close, in seconds, are the same instant.
 _SAME = 1e-3
+#: Poses whose metres and quaternions differ by less are interpolated across any gap.
+_STILL = 2e-3
 
 
 def seconds(stamp: Any) -> float:
@@ -127,7 +129,8 @@ class PoseTrack:
         if 0 < after < len(self.times):
             start, end = self.times[after - 1 : after + 1]
             a, b = self._rows[after - 1 : after + 1]
-            if a is not None and b is not None and (end - start <= self._max_gap or all(a == b)):
+            short = end - start <= self._max_gap
+            if a is not None and b is not None and (short or np.abs(a - b).max() < _STILL):
                 share = (time - start) / (end - start)
                 turn = Slerp([0, 1], Rotation.from_quat([a[3:], b[3:]]))(share)
                 return poses.compose(turn.as_matrix(), a[:3] + share * (b[:3] - a[:3]))
@@ -141,4 +144,10 @@ class PoseTrack:
     def moves(self) -> bool:
         """Whether the poses differ at all."""
         rows = [row for row in self._rows if row is not None]
-        return any((row != rows[0]).any() for row in rows)
+        return any((row != rows[0]).any() for row in reversed(rows))
+
+    def alternates(self) -> bool:
+        """Whether the position keeps leaping to and fro, as when two sources disagree."""
+        at = np.reshape([row[:3] for row in self._rows if row is not None], (-1, 3))
+        leap, net = (np.linalg.norm(end - at[:-2], axis=1) for end in (at[1:-1], at[2:]))
+        return bool(((leap > 0.02) & (net < leap / 2)).sum() > max(3, len(at) / 3))

@@ -1,6 +1,6 @@
 """The frames on /tf and /tf_static, without tf2."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,22 @@ from trace_core import poses
 from trace_core.arrays import Array
 from trace_io.stamps import PoseTrack, pose_row, seconds
 from trace_io.text import valid_pose_rows
+
+
+class Link(NamedTuple):
+    """A child frame's pose in its parent."""
+
+    parent: str
+    child: str
+    time: float | None  #: seconds; None for a static link
+    row: Array  #: (7,) x y z qx qy qz qw
+
+    @classmethod
+    def of(cls, transform: Any, static: bool) -> "Link":
+        """From a TransformStamped."""
+        head, child = transform.header, transform.child_frame_id.lstrip("/")
+        time = None if static else seconds(head.stamp)
+        return cls(head.frame_id.lstrip("/"), child, time, pose_row(transform))
 
 
 class TransformTree:
@@ -21,13 +37,19 @@ class TransformTree:
 
     def add(self, transform: Any, static: bool) -> None:
         """Take a TransformStamped."""
-        child, row = transform.child_frame_id.lstrip("/"), pose_row(transform)
-        self._parents[child] = transform.header.frame_id.lstrip("/")
-        if not static:
-            track = self._moving.setdefault(child, PoseTrack(*self._limits))
-            track.add(seconds(transform.header.stamp), row)
-        elif valid_pose_rows(row):
-            self._fixed[child] = poses.from_tum(row)
+        self.put(Link.of(transform, static))
+
+    def put(self, link: Link) -> None:
+        """Take a link. A frame that gets another parent loses its poses in the earlier one."""
+        if self._parents.get(link.child) != link.parent:
+            self._fixed.pop(link.child, None)
+            self._moving.pop(link.child, None)
+        self._parents[link.child] = link.parent
+        if link.time is not None:
+            track = self._moving.setdefault(link.child, PoseTrack(*self._limits))
+            track.add(link.time, link.row)
+        elif valid_pose_rows(link.row):
+            self._fixed[link.child] = poses.from_tum(link.row)
 
     def clear(self) -> None:
         """Forget the moving frames' poses, as after a clock has jumped back."""
@@ -49,6 +71,25 @@ class TransformTree:
     def moves(self, frame: str) -> bool:
         """Whether any link between `frame` and its root has moved."""
         return any(self._moving[f].moves() for f in self.ancestry(frame) if f in self._moving)
+
+    def tracks(self, frame: str) -> dict[str, PoseTrack]:
+        """The links between `frame` and its root that are not static, as `parent -> child`."""
+        children = [f for f in self.ancestry(frame) if f in self._moving and f not in self._fixed]
+        return {f"{self._parents[child]} -> {child}": self._moving[child] for child in children}
+
+    def children(self, frame: str) -> list[str]:
+        return [child for child, parent in self._parents.items() if parent == frame]
+
+    def rigid(self, child: str) -> Array | None:
+        """The (4, 4) pose of `child` in its parent, unless that has changed."""
+        track = self._moving.get(child)
+        if child in self._fixed or track is None:
+            return self._fixed.get(child)
+        return None if track.moves() else track.at(np.inf, np.inf)
+
+    def latest(self, parent: str, child: str) -> Array | None:
+        """As `lookup`, with each link's newest pose."""
+        return self.lookup(parent, child, np.inf, np.inf)
 
     def lookup(self, parent: str, child: str, time: float, slack: float = 0.0) -> Array | None:
         """The (4, 4) pose of `child` in `parent`; None if they are not linked at that time."""

@@ -1,5 +1,6 @@
 """ROS 1 and ROS 2 bags as recordings, with no ROS installed."""
 
+import logging
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from typing import Any
 from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_io import images
-from trace_io.lens import Lens
+from trace_io.lens import Lens, is_rectified
 from trace_io.recordings.containers import BagFile
 from trace_io.recordings.folder import Folder
 from trace_io.recordings.settings import RecordingSettings
@@ -19,6 +20,7 @@ from trace_io.recordings.source import UNPAIRED, Calibration, LazyFrame, Source,
 from trace_io.recordings.topics import Topics, decode, is_image
 from trace_io.stamps import StampSynchroniser, seconds
 
+_log = logging.getLogger(__name__)
 _BAG_NAME = re.compile(r"(.*?)(?:_([0-9]+))?\.(?:bag(?:\.active)?|(?:db3|mcap)(?:\.zstd)?)")
 
 
@@ -41,8 +43,16 @@ def bag(paths: list[Path], settings: RecordingSettings) -> Source:
     if damaged and not topics.images:
         raise InputError(f"{paths[0]} is cut short or damaged before its first image")
     color_topic, depth_topic, info_topic = topics.camera()
-    lookup, span = topics.poses(topics.images[color_topic].header.frame_id)
-    calibration = _calibration(topics.infos.get(info_topic or ""), "image_rect" in color_topic)
+    lookup, span = topics.poses(color_topic)
+    rectified = is_rectified(settings.rectified, color_topic)
+    calibration = _calibration(topics.infos.get(info_topic or ""), rectified)
+    first = topics.images[color_topic]
+    if hasattr(first, "width") and calibration.size not in (None, (first.width, first.height)):
+        _log.warning(
+            "%s is for %sx%s images, but %s has %sx%s. They are taken as the same view at another "
+            "size; if they are not, give --intrinsics",
+            *(info_topic, *(calibration.size or ()), color_topic, first.width, first.height),
+        )
     losses = Counter({f"corrupt messages on {t}": count for t, count in topics.corrupt.items()})
     losses["bag files that are cut short or damaged"] = damaged
 
@@ -61,9 +71,13 @@ def _pairs(
     """Colour and depth messages that belong together. At the end, `losses` holds the rest."""
     pairer = StampSynchroniser(settings.pair_tolerance)
     corrupt, jumps, latest = 0, 0, -1.0
+    last: dict[str, bytes] = {}
     for record in chain(*files):
         if record.topic not in topics or not is_image(record):
             continue
+        if last.get(record.topic) == record.data:
+            continue  # A paused simulator repeats its frame, stamp and all.
+        last[record.topic] = record.data
         if (message := decode(record)) is None:
             corrupt += 1
             continue
@@ -79,15 +93,18 @@ def _pairs(
 
 def _images(color: Any, depth: Any, settings: RecordingSettings) -> tuple[Array, Array]:
     decoded = images.decode_color(color), images.decode_depth(depth, settings.depth_scale)
-    frames = (color.header.frame_id, depth.header.frame_id) if settings.check else ("", "")
-    images.check_aligned(*decoded, *frames)
+    depth_frame = (depth if settings.check else color).header.frame_id
+    images.check_aligned(*decoded, color.header.frame_id, depth_frame)
     return decoded
 
 
 def _calibration(info: Any | None, rectified: bool) -> Calibration:
     if info is None:
         return Calibration()
-    lens = Lens.from_info(info, near=0.0, far=1.0, rectified=rectified)
+    try:
+        lens = Lens.from_info(info, near=0.0, far=1.0, rectified=rectified)
+    except InputError as error:
+        raise InputError(f"{error}. To do without it, give --intrinsics FX,FY,CX,CY") from error
     camera = lens.camera
     intrinsics = camera.fx, camera.fy, camera.cx, camera.cy
     return Calibration(intrinsics, (camera.width, camera.height), lens.distortion, lens.model)

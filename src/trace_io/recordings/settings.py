@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from trace_core.settings import Group, Profiles
+from trace_io.camera_frames import Axes
 
 
 class RecordingSettings(Group):
@@ -37,10 +38,22 @@ class RecordingSettings(Group):
     mounting: tuple[float, float, float, float, float, float, float] | None = Field(
         None, description="x, y, z, qx, qy, qz, qw of the camera in the frame that is posed."
     )
+    image_axes: Axes = Field(
+        "auto", description="Axes of the frame of a bag's images, as for ros.image_axes."
+    )
+    rectified: bool | None = Field(
+        None, description="A bag's images are already undistorted, as for ros.rectified."
+    )
     color_topic: str | None = Field(None, description="A bag's colour images.")
     depth_topic: str | None = Field(None, description="A bag's depth images.")
     info_topic: str | None = Field(None, description="A bag's camera_info for the colour images.")
     pose_topic: str | None = Field(None, description="A bag's poses or odometry, instead of /tf.")
+    tf_topic: str | None = Field(None, description="A bag's transforms, if it has several trees.")
+    base_frame: str = Field(
+        "base_link",
+        min_length=1,
+        description="The frame of /tf that `mounting` is given in, if /tf lacks the images' frame.",
+    )
     world_frame: str | None = Field(
         None, description="The frame of /tf to map in; by default the root above the camera."
     )

@@ -1,23 +1,23 @@
 """What a bag holds, and which of its topics and frames make up the camera."""
 
+import re
 import struct
 from collections import Counter
 from collections.abc import Callable, Iterable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 from rosbags.serde import SerdeError
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
-from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_io import images
+from trace_io.recordings.bag_poses import Lookup, poses_on_tf, poses_on_topic, recorded_tree
 from trace_io.recordings.containers import BagMessage
 from trace_io.recordings.settings import RecordingSettings
-from trace_io.recordings.source import describe_span
 from trace_io.stamps import PoseTrack, pose_row, seconds
-from trace_io.transform_tree import TransformTree
+from trace_io.transform_tree import Link, TransformTree
 
 _IMAGES = ("sensor_msgs/Image", "sensor_msgs/CompressedImage")
 _INFO, _TF = "sensor_msgs/CameraInfo", "tf2_msgs/TFMessage"
@@ -63,8 +63,7 @@ class Topics:
         self.infos: dict[str, Any] = {}
         self.corrupt: Counter[str] = Counter()
         self._settings = settings
-        self._tree = TransformTree(settings.pose_gap)
-        self._tf_span: list[float] = []
+        self._links: dict[str, list[Link]] = {}  # by topic, the static ones with the others
         self._tracks: dict[str, PoseTrack] = {}
         self._posed_frames: dict[str, str] = {}
         for record in records:
@@ -91,41 +90,45 @@ class Topics:
         )
         return color, depth, info
 
-    def poses(self, frame: str) -> tuple[Callable[[float], Array | None], str]:
-        """The pose of the images' frame at any time, and the times that are covered, in words."""
-        settings, tree = self._settings, self._tree
+    def poses(self, color_topic: str) -> tuple[Lookup, str]:
+        """The camera's pose at any time, and the times that are covered, in words."""
+        settings, tree = self._settings, self._tree(color_topic)
+        frame = self.images[color_topic].header.frame_id.lstrip("/")
         on_tf = tree.moves(frame) or (not self._tracks and len(tree.ancestry(frame)) > 1)
-        if settings.pose_topic or not (on_tf or settings.world_frame):
-            return self._poses_on_topic(frame)
-        world = settings.world_frame or tree.ancestry(frame)[-1]
-        if not tree.connects(world, frame):
-            raise InputError(f"/tf does not link {frame!r} to {world!r}; it has {tree.frames()}")
-        lookup = partial(tree.lookup, world, frame, slack=settings.pair_tolerance)
-        return lookup, describe_span(self._tf_span)
-
-    def _poses_on_topic(self, frame: str) -> tuple[Callable[[float], Array | None], str]:
-        settings, tree = self._settings, self._tree
+        unlinked = not (self._tracks or tree.moves(frame))
+        if settings.mounting and unlinked and tree.moves(settings.base_frame):
+            return poses_on_tf(tree, settings.base_frame, settings)
+        if not settings.pose_topic and (on_tf or settings.world_frame):
+            return poses_on_tf(tree, frame, settings)
         if not self._tracks:
             raise InputError(
                 f"the bag has no poses: no pose or odometry topic, and /tf does not hold the "
-                f"images' frame {frame!r} (it has {tree.frames()})"
+                f"images' frame {frame!r} (it has {tree.frames()}). If the camera rides on one of "
+                "those, give recording.base_frame and recording.mounting"
             )
         topic = self._choose("pose_topic", list(self._tracks), self._tracks)
         track, posed = self._tracks[topic], self._posed_frames[topic]
-        if not posed or settings.mounting or settings.pose_axes != "optical":
-            posed = frame
-        if not tree.connects(posed, frame):
-            raise InputError(
-                f"{topic} poses the frame {posed!r}, which /tf_static does not link to the "
-                f"images' frame {frame!r}: give the camera's pose in it as recording.mounting"
-            )
+        return poses_on_topic(topic, track, posed, tree, frame, settings)
 
-        def lookup(time: float) -> Array | None:
-            carrier = track.at(time, settings.pair_tolerance)
-            mounting = tree.lookup(posed, frame, time, settings.pair_tolerance)
-            return None if carrier is None or mounting is None else carrier @ mounting
+    def _tree(self, color_topic: str) -> TransformTree:
+        """The transforms of all namespaces; where they name the same frames, the camera's."""
+        children = {name: {link.child for link in links} for name, links in self._links.items()}
 
-        return lookup, describe_span(track.times)
+        def nearness(name: str) -> int:
+            space = name.rpartition("/")[0]
+            return len(space) if color_topic.startswith(f"{space}/") else -1
+
+        names = sorted(children, key=nearness, reverse=True)
+        if self._settings.tf_topic:
+            names = [self._choose("tf_topic", names, names)]
+        taken: list[str] = []
+        for name in names:
+            rivals = [other for other in taken if children[other] & children[name]]
+            if not rivals:
+                taken.append(name)
+            elif nearness(rivals[0]) < 0:
+                self._choose("tf_topic", [*rivals, name], names)
+        return recorded_tree([link for name in taken for link in self._links[name]], self._settings)
 
     def _take(self, record: BagMessage) -> None:
         kind, topic = _kind(record), record.topic
@@ -139,16 +142,12 @@ class Topics:
         if message is None:
             self.corrupt[topic] += kind not in _IMAGES
         elif kind == _TF:
-            static = topic.endswith("tf_static")
-            for transform in message.transforms:
-                self._tree.add(transform, static)
-                if not static:
-                    times = [*self._tf_span, seconds(transform.header.stamp)]
-                    self._tf_span = [min(times), max(times)]
+            links = self._links.setdefault(topic.removesuffix("_static"), [])
+            links += [Link.of(one, topic.endswith("_static")) for one in message.transforms]
         elif kind in _POSES:
             track = self._tracks.setdefault(topic, PoseTrack(self._settings.pose_gap))
             track.add(seconds(message.header.stamp), pose_row(message))
-            self._posed_frames[topic] = getattr(message, "child_frame_id", "")
+            self._posed_frames[topic] = getattr(message, "child_frame_id", "").lstrip("/")
         else:
             (self.infos if kind == _INFO else self.images)[topic] = message
 
@@ -175,7 +174,7 @@ class Topics:
             if wanted.strip("/") not in names:
                 raise InputError(f"recording.{setting}: no topic {wanted!r}; the bag has {listing}")
             return names[wanted.strip("/")]
-        for hint in hints:
+        for hint in (_is_not_ours, *hints):
             candidates = [topic for topic in candidates if hint(topic)] or candidates
         if not candidates:
             what = setting.removesuffix("_topic")
@@ -185,6 +184,11 @@ class Topics:
                 f"choose among {', '.join(sorted(candidates))} with --set recording.{setting}=TOPIC"
             )
         return candidates[0]
+
+
+def _is_not_ours(topic: str) -> bool:
+    """False for what the nodes made of a camera's topics, in a bag of everything."""
+    return not re.search("/trace/(keyframe/[a-z_]+|render|correction)$", topic)
 
 
 def _kind(record: BagMessage) -> str:
