@@ -1,5 +1,5 @@
 # A first, cautious run of an FR3 with a wrist camera. Read docs/fr3.md before it.
-#   ros2 launch trace_recon fr3.launch.py config:=fr3.yaml host:=ADDRESS out:=DIR
+#   ros2 launch trace_recon fr3.launch.py config:=fr3.yaml camera:=d405 host:=ADDRESS out:=DIR
 # Positions are in metres, in the arm's base frame.
 mission:
   budget: 120
@@ -12,7 +12,3 @@ fr3:
   wall: -0.45
   object_lower: [0.32, -0.18, 0.0]
   object_upper: [0.68, 0.18, 0.32]
-ros:
-  color_topic: camera/camera/color/image_raw
-  depth_topic: camera/camera/aligned_depth_to_color/image_raw  # align_depth.enable:=true
-  info_topic: camera/camera/color/camera_info

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from trace_core.settings import Group, Profiles
+from trace_io.camera_frames import Axes, Mounting
 
 _TOPIC = r"^/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*$"
 _CAMERA = "camera/camera"
@@ -28,6 +29,21 @@ class RosSettings(Group):
         pattern=_TOPIC,
         description="The colour camera's intrinsics.",
     )
+    rectified: bool | None = Field(
+        None,
+        description="The images are already undistorted; null takes that from a `rect` in the "
+        "colour topic's name, after remapping.",
+    )
+    image_axes: Axes = Field(
+        "auto",
+        description="Axes of the images' frame: optical (x right, y down, z forward) or body "
+        "(x forward, z up). auto takes them from /tf.",
+    )
+    mounting: Mounting | None = Field(
+        None,
+        description="x, y, z, qx, qy, qz, qw of the camera's optical frame in the frame that the "
+        "pose topic gives; null takes it from /tf, or from the robot's settings.",
+    )
     pose_source: Literal["auto", "tf", "odometry", "pose", "joints"] = Field(
         "auto",
         description="Where camera poses come from. auto takes /tf if it leads to the camera, "
@@ -47,6 +63,20 @@ class RosSettings(Group):
     )
     odometry_frame: str = Field(
         "odom", min_length=1, description="The fixed frame of the poses, with z up."
+    )
+    base_frame: str = Field(
+        "base_link", min_length=1, description="The frame of the robot's body, or of an arm's base."
+    )
+    body_tf: bool = Field(
+        True, description="Link the body to the odometry frame on /tf, unless another node does."
+    )
+    camera_tf: bool = Field(
+        True, description="Link the camera to the body on /tf, unless another node does."
+    )
+    map_tf: Literal["auto", "parent", "child", "none"] = Field(
+        "auto",
+        description="What trace_map is to the odometry frame on /tf. auto makes it the parent "
+        "unless another node's links name the odometry frame.",
     )
     pair_tolerance: float = Field(
         0.02, ge=0, le=0.5, description="Most seconds between the stamps of colour and depth."

@@ -142,7 +142,7 @@ def test_compressed_topics_and_a_pose_topic(graph):
 def test_a_best_effort_camera_is_matched_and_named(graph):
     sensor = SimulatedSensor(graph, qos_profile_sensor_data)
     assert_is_the_scene(sensor.capture())
-    sensor.names(f"QoS: {sensor.ros.depth_topic} is best effort")
+    sensor.names(f"QoS: /{sensor.ros.depth_topic} is best effort")
 
 
 def test_poses_from_tf(graph):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import cv2
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
 from trace_core.arrays import Array
@@ -14,7 +15,7 @@ from trace_core.errors import InputError
 from trace_core.robot import Robot
 from trace_core.settings import CameraSettings
 from trace_io import images
-from trace_io.lens import Lens
+from trace_io.lens import Lens, is_rectified
 from trace_io.stamps import StampSynchroniser, seconds
 from trace_ros.node import TraceNode
 from trace_ros.sensors.pose_lookup import PoseLookup, StampedPose
@@ -22,6 +23,7 @@ from trace_ros.sensors.subscriber import Subscriber
 from trace_ros.wire.messages import NANOSECONDS, stamp_of
 
 _QUEUE = 30  #: images that may wait for their partner, and pairs for their pose
+_COMPRESSED = "/compressed", "/compressedDepth"
 _CHECK_PERIOD = 0.5
 _JUMP = NANOSECONDS // 4  #: a stamp this far before the last is a jump, not a late message
 
@@ -50,7 +52,8 @@ class FrameSynchroniser:
         self.dropped = 0  #: frames that newer ones overtook
         self.jump: str | None = None  #: describes the last time that the clock went back
         self._node, self._range, self._expected = node, (camera.near, camera.far), expected
-        self._stamp_pairs = StampSynchroniser(node.ros.pair_tolerance, _QUEUE)
+        ros = node.ros
+        self._stamp_pairs = StampSynchroniser(ros.pair_tolerance, _QUEUE)
         self._pairs: deque[tuple[Any, Any]] = deque(maxlen=_QUEUE)
         self._stamps = [-1, -1]
         self._info: CameraInfo | None = None
@@ -58,9 +61,11 @@ class FrameSynchroniser:
         self._unpaired_since: float | None = None
         self._unposed_since: float | None = None
         self._lookup = PoseLookup(node, robot, live)
-        self._subscribers = [Subscriber(node, CameraInfo, node.ros.info_topic, 1, self._take_info)]
-        for stream, topic in enumerate((node.ros.color_topic, node.ros.depth_topic)):
-            compressed = topic.endswith(("/compressed", "/compressedDepth"))
+        self._subscribers = [Subscriber(node, CameraInfo, ros.info_topic, 1, self._take_info)]
+        names = [(node.resolve_topic_name(t), t) for t in (ros.color_topic, ros.depth_topic)]
+        self._rectified = is_rectified(ros.rectified, *names[0])
+        for stream, (remapped, topic) in enumerate(names):
+            compressed = remapped.endswith(_COMPRESSED) or topic.endswith(_COMPRESSED)
             kind = CompressedImage if compressed else Image
             self._subscribers.append(
                 Subscriber(node, kind, topic, 2, partial(self._take_image, stream))
@@ -101,8 +106,9 @@ class FrameSynchroniser:
         frames = color_message.header.frame_id, depth_message.header.frame_id
         images.check_aligned(color, depth, *frames)
         images.check_range(depth[::8, ::8])
-        rectified = "image_rect" in self._node.ros.color_topic
-        lens = Lens.from_info(self._info, *self._range, rectified)
+        if depth.shape != color.shape[:2]:
+            depth = cv2.resize(depth, color.shape[1::-1], interpolation=cv2.INTER_NEAREST_EXACT)
+        lens = Lens.from_info(self._info, *self._range, self._rectified)
         if lens == self._lens:
             lens = self._lens  # It holds the undistortion maps.
         self._lens = lens
@@ -157,8 +163,8 @@ class FrameSynchroniser:
                 and (self._unposed_since or overdue) < overdue
                 and not self.ready()
             ):
-                unposed = f"{lookup.source} gives no pose at the images' stamps"
-                if lookup.newest is not None:
+                unposed = lookup.refusal or f"{lookup.source} gives no pose at the images' stamps"
+                if lookup.newest is not None and not lookup.refusal:
                     lead = self._stamps[1] / NANOSECONDS - lookup.newest
                     unposed += (
                         f": the offset of their clocks is {lead:+.2f} s (mixed use_sim_time?)"

@@ -1,7 +1,9 @@
 """Robot states as messages: joints for an arm, a body pose for the others."""
 
+from collections import deque
+
 import numpy as np
-from geometry_msgs.msg import PoseStamped
+from geometry_msgs.msg import PoseStamped, PoseWithCovariance, Twist, TwistWithCovariance, Vector3
 from nav_msgs.msg import Odometry
 from rclpy.publisher import Publisher
 from scipy.spatial.transform import Rotation
@@ -13,9 +15,11 @@ from trace_core.robot import Robot
 from trace_ros import topics
 from trace_ros.node import TraceNode
 from trace_ros.settings import RosSettings
-from trace_ros.wire.messages import header, pose_message
+from trace_ros.wire.messages import NANOSECONDS, header, pose_message
+from trace_ros.wire.robot_links import RobotLinks
 
 BODY_FRAME = "base_link"
+_TWIST_SPAN = NANOSECONDS // 10  #: velocities are means over this time, or since the last state
 _POSE_NAMES = ("x", "y", "z", "yaw", "pitch")
 
 
@@ -23,11 +27,18 @@ def joint_names(robot: Robot) -> list[str]:
     return [f"{robot.name}_joint{i + 1}" for i in range(len(robot.state_names))]
 
 
-def body_pose(robot: Robot, state: Array) -> Array:
-    """The (4, 4) pose of the body (x forward, z up) at a (D,) state; z is 0 if it has none."""
+def body_pose(robot: Robot, state: Array, turn: Array | None = None) -> Array:
+    """The (4, 4) pose of the body (x forward, z up) at a (D,) state; z is 0 if it has none.
+
+    A (3, 3) `turn` replaces its rotation. A walker tilts about the height of its camera, so the
+    body's origin, which is under that on the floor, swings a little.
+    """
     named = dict(zip(robot.state_names, state, strict=True))
     x, y, z, yaw, pitch = (named.get(name, 0.0) for name in _POSE_NAMES)
-    return poses.compose(Rotation.from_euler("ZY", [yaw, -pitch]).as_matrix(), np.array([x, y, z]))
+    if turn is None:
+        turn = Rotation.from_euler("ZY", [yaw, -pitch]).as_matrix()
+    up = np.array([0, 0, _mounting(robot)[1]])
+    return poses.compose(turn, np.array([x, y, z]) + (up - turn @ up))
 
 
 def body_state(robot: Robot, pose: Array) -> Array:
@@ -37,19 +48,26 @@ def body_state(robot: Robot, pose: Array) -> Array:
 
 
 def camera_pose(robot: Robot, body: Array) -> Array:
-    """The (4, 4) optical pose on a (4, 4) body that may roll and pitch.
+    """The (4, 4) optical pose on a (4, 4) body that may roll and pitch, wherever its origin is."""
+    return levelled(robot, body @ _mounting(robot)[0])
 
-    A walker's camera keeps its height over the floor, wherever its odometry puts z.
-    """
-    mounting, height = _mounting(robot)
-    if robot.planar:
-        body = poses.compose(body[:3, :3], np.append(body[:2, 3], height))
-    return body @ mounting
+
+def levelled(robot: Robot, camera: Array) -> Array:
+    """A (4, 4) optical pose. A walker's keeps its height, wherever its odometry puts z."""
+    if not robot.planar:
+        return camera
+    rise = _mounting(robot)[1] - carrier_pose(robot, camera)[2, 3]
+    return poses.compose(camera[:3, :3], camera[:3, 3] + (0, 0, rise))
+
+
+def carrier_pose(robot: Robot, camera: Array) -> Array:
+    """The (4, 4) pose of the body, at its camera's height, from the (4, 4) optical pose."""
+    return camera @ poses.invert(_mounting(robot)[0])
 
 
 def carrier_state(robot: Robot, camera: Array) -> Array:
     """The (D,) state of the body that carries a camera with this (4, 4) optical pose."""
-    return body_state(robot, camera @ poses.invert(_mounting(robot)[0]))
+    return body_state(robot, carrier_pose(robot, camera))
 
 
 def _mounting(robot: Robot) -> tuple[Array, float]:
@@ -69,28 +87,55 @@ def state_type(robot: Robot, ros: RosSettings) -> type:
 
 
 class StateWriter:
-    """Publishes the robot's state where the mapper looks for it."""
+    """Publishes the robot's state where the mapper looks for it, and on /tf."""
 
     def __init__(self, node: TraceNode, robot: Robot) -> None:
-        self._robot, self._frame = robot, node.ros.odometry_frame
+        self._robot, self._ros = robot, node.ros
         self._kind = state_type(robot, node.ros)
         self._out: Publisher = node.create_publisher(
             self._kind, state_topic(robot, node.ros), topics.EVERY
         )
+        self._links = RobotLinks(node, robot) if node.ros.body_tf or node.ros.camera_tf else None
+        self._recent: deque[tuple[int, Array]] = deque()
 
     def send(self, stamp: int, state: Array, turn: Array | None = None) -> None:
         """A (D,) state, with the body's (3, 3) rotation if it tilts more than the state tells."""
-        head, robot = header(stamp, self._frame), self._robot
+        head, robot = header(stamp, self._ros.odometry_frame), self._robot
         if self._kind is JointState:
+            pose = robot.camera_poses(state)
             message = JointState(header=head, name=joint_names(robot), position=state.tolist())
         else:
-            body = body_pose(robot, state)
-            pose = pose_message(body if turn is None else poses.compose(turn, body[:3, 3]))
-            message = PoseStamped(header=head, pose=pose)
+            pose = body_pose(robot, state, turn)
+            message = PoseStamped(header=head, pose=pose_message(pose))
             if self._kind is Odometry:
-                message = Odometry(header=head, child_frame_id=BODY_FRAME)
-                message.pose.pose = pose
+                message = Odometry(
+                    header=head,
+                    child_frame_id=self._ros.base_frame,
+                    pose=PoseWithCovariance(pose=message.pose),
+                    twist=TwistWithCovariance(twist=self._twist(stamp, pose)),
+                )
         self._out.publish(message)
+        if self._links:
+            self._links.send(stamp, pose)
+
+    def _twist(self, stamp: int, pose: Array) -> Twist:
+        """The body's velocity in its own frame, from the poses that led to this (4, 4) one."""
+        recent = self._recent
+        while recent and recent[-1][0] >= stamp:
+            recent.pop()
+        while len(recent) > 1 and recent[1][0] <= stamp - _TWIST_SPAN:
+            recent.popleft()
+        recent.append((stamp, pose))
+        then, before = recent[0]
+        if then == stamp:
+            return Twist()
+        step = poses.invert(before) @ pose
+        turn = Rotation.from_matrix(step[:3, :3]).as_rotvec()
+        # The chord of an arc points the way that the body faced half way along it.
+        way = Rotation.from_rotvec(-turn / 2).apply(step[:3, 3])
+        rates = np.array([way, turn]) * NANOSECONDS / (stamp - then)
+        linear, angular = (Vector3(x=x, y=y, z=z) for x, y, z in rates.tolist())
+        return Twist(linear=linear, angular=angular)
 
 
 def joints_of(message: JointState, robot: Robot) -> Array:
