@@ -12,7 +12,6 @@ import numpy as np
 from trace_core import poses
 from trace_mission.config import load_settings
 from trace_mission.loop import Loop
-from trace_mission.mapper import take_snapshot
 from trace_mission.robots import make_robot
 from trace_mission.scoring import opened_world
 from trace_mission.simulation import Simulation
@@ -30,7 +29,7 @@ VARIANTS = {
 
 def compare(simulation: Simulation) -> dict[str, float]:
     """The next plan's costs, and how far each variant moves and turns its views on average."""
-    snapshot, robot = take_snapshot(simulation.voxels, simulation.surfels), simulation.robot
+    snapshot, robot = simulation.pipeline.snapshot(), simulation.robot
 
     def plan(changes: dict[str, float], shift: float):
         settings = simulation.settings.planner

@@ -30,7 +30,6 @@ from trace_mapping.store import SurfelStore
 from trace_mapping.voxels import VoxelMap
 from trace_mission.config import load_settings
 from trace_mission.loop import Loop
-from trace_mission.mapper import take_snapshot
 from trace_mission.robots import make_robot
 from trace_mission.runtime import set_threads
 from trace_mission.scoring import opened_world
@@ -164,7 +163,7 @@ def plan_times() -> dict[str, tuple[float, float]]:
     """Seconds a plan in a half-explored `flat`, and in ten of them."""
     quick = {"camera.width": 128, "camera.height": 128, "surfels.train_while_moving": False}
     simulation, _ = explored("flat", quick | {"mission.budget": 60})
-    snapshot, times = take_snapshot(simulation.voxels, simulation.surfels), {}
+    snapshot, times = simulation.pipeline.snapshot(), {}
     for name in ("trace-paper", "trace"):
         settings = load_settings(None, {"planner.name": name}).planner
 

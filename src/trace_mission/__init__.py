@@ -9,6 +9,7 @@ from typing import Any
 _HOMES = {
     "Box": "trace_core.grid",
     "Camera": "trace_core.camera",
+    "Driver": "trace_core.driver",
     "Frame": "trace_core.camera",
     "FreeCamera": "trace_robots.platforms.free.model",
     "InputError": "trace_core.errors",
@@ -17,6 +18,8 @@ _HOMES = {
     "Navigator": "trace_mission.mapper",
     "Placement": "trace_core.robot",
     "Plan": "trace_core.trajectory",
+    "Platform": "trace_core.platform",
+    "Reading": "trace_core.driver",
     "Robot": "trace_core.robot",
     "Settings": "trace_mission.settings",
     "TraceError": "trace_core.errors",

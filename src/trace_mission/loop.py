@@ -50,7 +50,8 @@ class Stages(Protocol):
 class Loop:
     """Runs horizons until a rule stops it or `interrupt` is set.
 
-    `observers` are called after each horizon, off the clock.
+    `observers` are called after each horizon, off the clock. `is_full` says whether the map can
+    take no more than so many surfels.
     """
 
     def __init__(
@@ -60,10 +61,13 @@ class Loop:
         checkpoint: Checkpoint | None = None,
         interrupt: threading.Event | None = None,
         observers: Sequence[Callable[[], None]] = (),
+        *,
+        is_full: Callable[[int], bool] = lambda surfels: False,
     ) -> None:
         self._settings, self._stages, self._observers = settings, stages, observers
         self._checkpoint = checkpoint if settings.checkpoint_interval else None
         self._interrupt = interrupt or threading.Event()
+        self._is_full = is_full
         self._pending: tuple[Step, Plan] | None = None
         self._saved_at = self._saved_at_wall = 0.0
 
@@ -77,7 +81,8 @@ class Loop:
         settings, stages = self._settings, self._stages
         clock, record = stages.clock, stages.record
         while not self._interrupt.is_set():
-            if not self._pending and (reason := rules.stop_reason(settings, record, clock.now)):
+            reason = rules.stop_reason(settings, record, clock.now, self._is_full)
+            if reason and not self._pending:
                 return reason
             self._pending = self._pending or self._next_plan()
             if not self._pending:

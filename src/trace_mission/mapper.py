@@ -11,10 +11,11 @@ from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
 from trace_core.grid import Box
 from trace_core.robot import Robot
-from trace_core.snapshot import MapSnapshot, Rendering
+from trace_core.snapshot import Rendering
 from trace_core.trajectory import Plan, Trajectory
+from trace_io.origin import local_origin, shift
 from trace_mapping.memory import check_memory
-from trace_mapping.sensing.frontend import Frontend
+from trace_mapping.pipeline import MappingPipeline
 from trace_mapping.surfel_map import SurfelMap
 from trace_mapping.voxels import VoxelMap
 from trace_mission.config import load_settings
@@ -25,12 +26,6 @@ from trace_planner.registry import make_planner
 from trace_robots.gate import Gate
 
 
-def take_snapshot(voxels: VoxelMap, surfels: SurfelMap) -> MapSnapshot:
-    """The two maps as a planner sees them."""
-    grid = voxels.grid
-    return MapSnapshot(grid, voxels.classes(), surfels.summary(grid), voxels.space, surfels)
-
-
 class Mapper:
     """Voxels over `box` and surfels, built from posed frames. The world's z is up."""
 
@@ -38,19 +33,20 @@ class Mapper:
         self.settings = settings = settings or load_settings()
         if box.extent.shape != (3,) or not np.all(np.isfinite(box.extent) & (box.extent > 0)):
             raise InputError("a box takes two finite x, y, z corners, the lower one first")
+        self._origin = local_origin((box.lower + box.upper) / 2)
+        box = Box(box.lower - self._origin, box.upper - self._origin)
         check_memory(box, settings.camera.build(), settings.voxels, settings.surfels)
-        self._frontend = Frontend(settings.tracking)
         self._voxels = VoxelMap(box, settings.voxels)
         self._surfels = SurfelMap(settings.surfels, settings.mission.seed)
+        self._pipeline = MappingPipeline(settings.tracking, self._voxels, self._surfels)
 
     def add(self, frames: Iterable[Frame]) -> int:
         """Map a horizon's frames. Those with colour are keyframes. Returns the new surfels."""
-        keyframes = []
-        for frame in frames:
-            frame = self._frontend.process(_checked(frame))
-            self._voxels.integrate(frame)
-            keyframes += [] if frame.color is None else [frame]
-        return self._surfels.map_horizon(keyframes)
+        for frame in map(_checked, frames):
+            observation = self._pipeline.add(replace(frame, pose=self._local(frame.pose)))
+            if frame.color is not None:
+                self._pipeline.keep(observation)
+        return self._pipeline.map_horizon()
 
     def train(self, views: float) -> None:
         """Refine the surfels on as many pixels as `views` whole images hold."""
@@ -58,13 +54,16 @@ class Mapper:
 
     def render(self, camera: Camera, pose: Array) -> Rendering:
         """The view from a (4, 4) camera-to-world pose."""
-        return self._surfels.render(camera, _checked_pose(pose))
+        return self._surfels.render(camera, self._local(pose))
 
     def save(self, out: str | Path) -> None:
         """Write `config.yaml`, `splats.ply` and `mesh.ply` to a folder that holds no run."""
         folder = RunFolder(out)
         with folder.claim(self.settings):
-            folder.save_map(self._surfels, np.eye(4))
+            folder.save_map(self._surfels, shift(self._origin))
+
+    def _local(self, pose: Array) -> Array:
+        return shift(-self._origin) @ _checked_pose(pose)
 
 
 class Navigator:
@@ -79,7 +78,9 @@ class Navigator:
     ) -> None:
         settings = mapper.settings
         self.robot = robot or make_robot(settings)
-        self._voxels, self._surfels = mapper._voxels, mapper._surfels
+        if mapper._origin.any():
+            raise InputError("planning needs a box within 1 km of the origin: use a local frame")
+        self._voxels, self._pipeline = mapper._voxels, mapper._pipeline
         self._planner = make_planner(settings.planner, self.robot, camera, settings.mission.seed)
         self._gate = Gate(self.robot, settings.gate)
         self.robot.vouch(self._voxels.space, self._checked_state(start))
@@ -91,7 +92,8 @@ class Navigator:
     def plan(self, state: Array) -> Trajectory | None:
         """The safe part of the next horizon; None if nothing worthwhile can be reached."""
         state = self._checked_state(state)
-        plan = self._planner.plan(take_snapshot(self._voxels, self._surfels), state)
+        plan = self._planner.plan(self._pipeline.snapshot(), state)
+        self._pipeline.observed.clear()
         return None if plan is None else self._admit(plan)
 
     def _admit(self, plan: Plan) -> Trajectory:
@@ -117,7 +119,7 @@ def _checked(frame: Frame) -> Frame:
     if color is not None and (color.shape != (*size, 3) or color.dtype != np.uint8):
         raise InputError(f"color must be {(*size, 3)} uint8, not {color.shape} {color.dtype}")
     depth = np.ascontiguousarray(np.where(depth > 0, depth, 0), np.float32)
-    return replace(frame, color=color, depth=depth, pose=_checked_pose(frame.pose))
+    return replace(frame, color=color, depth=depth)
 
 
 def _checked_pose(pose: Array) -> Array:

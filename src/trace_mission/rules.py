@@ -1,9 +1,12 @@
 """What a mission does next and when it stops, judged from its record alone."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from trace_core import poses
+from trace_core.arrays import Array
 from trace_core.robot import Robot
 from trace_core.trajectory import Plan, Trajectory
 from trace_mission.record import HorizonEntry, MotionOutcome, Record, Step
@@ -15,6 +18,7 @@ NOTHING_REACHABLE = "nothing reachable"
 NO_PROGRESS = "no progress"
 NO_NEW_SURFELS = "no new surfels"
 INTERRUPTED = "interrupted"
+SURFEL_CAP = "surfel cap"
 FAULT = "fault"
 
 #: A blocked horizon with less motion than this, in seconds, is followed by a recovery.
@@ -29,12 +33,14 @@ def next_steps(settings: MissionSettings, record: Record) -> list[Step]:
         return ["look" if settings.look_around else "plan"]
     last = record.horizons[-1]
     if last.step == "recover":
-        return ["plan"]
+        return ["plan", "recover"]
     stalled = last.refused_s > 0 and last.planned_s - last.refused_s < _STALLED_SECONDS
     return ["recover", "plan"] if stalled else ["plan", "recover"]
 
 
-def stop_reason(settings: MissionSettings, record: Record, now: float) -> str | None:
+def stop_reason(
+    settings: MissionSettings, record: Record, now: float, is_full: Callable[[int], bool]
+) -> str | None:
     """Why the mission ends at this horizon's boundary, `now` seconds in; None if it goes on."""
     if settings.horizons is not None and record.count >= settings.horizons:
         return HORIZONS
@@ -42,6 +48,8 @@ def stop_reason(settings: MissionSettings, record: Record, now: float) -> str | 
         return None
     if settings.budget is not None and now >= settings.budget:
         return BUDGET
+    if record.horizons and is_full(record.horizons[-1].surfels):
+        return SURFEL_CAP
     if (barren := _last(record, settings.barren_horizons)) and not _new_surfels(barren):
         return NO_NEW_SURFELS
     stuck = _last(record, settings.stuck_horizons)
@@ -62,6 +70,18 @@ def share_done(settings: MissionSettings, now: float, horizons: int) -> float:
     return min(
         max(now / (settings.budget or math.inf), horizons / (settings.horizons or math.inf)), 1
     )
+
+
+def from_state(robot: Robot, plan: Plan, state: Array) -> Plan:
+    """The plan, with a first leg from the robot's (D,) state if it begins elsewhere."""
+    if np.allclose(plan.waypoints[0], state):
+        return plan
+    views = None if plan.views is None else np.pad(plan.views, (1, 0))
+    waypoints = np.vstack([state, plan.waypoints])
+    for angle in robot.periodic:
+        turn = waypoints[1, angle] - waypoints[0, angle]
+        waypoints[1:, angle] += poses.wrap(turn) - turn
+    return Plan(waypoints, views, plan.costs, plan.senses_in_transit)
 
 
 def timed(robot: Robot, plan: Plan, seconds: float) -> Trajectory:

@@ -1,6 +1,8 @@
 """The process that a command runs in: its threads, its kernel cache and its signals."""
 
+import errno
 import os
+import select
 import signal
 import sys
 import tempfile
@@ -8,8 +10,12 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, TextIO
 
 from trace_core.errors import InputError
+
+#: The events of the `interrupts` that are in force.
+_interrupts: list[threading.Event] = []
 
 
 def usable_cores() -> int:
@@ -64,19 +70,78 @@ def ensure_kernel_cache() -> None:
     os.environ["NUMBA_CACHE_DIR"] = str(folder) if private else tempfile.mkdtemp()
 
 
+def stop_signals() -> list[signal.Signals]:
+    """The signals that ask for a stop. Under nohup, SIGHUP stays ignored."""
+    hangs_up = signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *[signal.SIGHUP] * hangs_up]
+
+
+class _Output:
+    """A standard stream that outlives its reader: what is written after that is dropped."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._surviving():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._surviving():
+            self._stream.flush()
+
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EIO):
+                raise
+            _silence(self._stream.fileno())
+
+
+def survive_closed_output() -> None:
+    """Make a closed pipe or terminal an interrupt, so that the robot stops and the map is saved."""
+    if not isinstance(sys.stdout, _Output):
+        sys.stdout, sys.stderr = _Output(sys.stdout), _Output(sys.stderr)
+
+
+def check_output() -> None:
+    """Notice a closed pipe without writing to it, as ROS writes its log past Python's streams."""
+    outputs = select.poll()
+    for descriptor in (1, 2):
+        outputs.register(descriptor, 0)
+    for descriptor, happened in outputs.poll(0):
+        if happened & (select.POLLERR | select.POLLHUP):
+            _silence(descriptor)
+
+
+def _silence(descriptor: int) -> None:
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), descriptor)
+    for event in _interrupts:
+        event.set()
+
+
 @contextmanager
 def interrupts(event: threading.Event | None = None) -> Iterator[threading.Event]:
-    """An event that Ctrl-C or SIGTERM sets, in place of ending the process.
+    """An event that Ctrl-C, SIGTERM or SIGHUP sets, in place of ending the process.
 
-    Further signals are ignored too, so that saving is never cut short. Off the main thread
-    nothing sets it.
+    So does the loss of the output's reader, after `survive_closed_output`. Further signals are
+    ignored too, so that saving is never cut short. Off the main thread no signal sets it.
     """
     event = event or threading.Event()
     on_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if on_main else ()
+    numbers = stop_signals() if on_main else []
     earlier = {number: signal.signal(number, lambda *_: event.set()) for number in numbers}
+    _interrupts.append(event)
     try:
         yield event
     finally:
+        _interrupts.remove(event)
         for number, handler in earlier.items():
             signal.signal(number, handler)

@@ -9,7 +9,6 @@ import numpy as np
 
 from trace_core.errors import require
 from trace_core.trajectory import Plan
-from trace_mission.mapper import take_snapshot
 from trace_mission.simulation import Simulation
 from trace_planner.information import raw_information
 
@@ -63,7 +62,7 @@ class LiveView:
         colors = (surfels.colors[some].clip(0, 1) * 255).astype(np.uint8)
         self._stream.log("world/surfels", points(surfels.centres[some], colors=colors))
 
-        snapshot = take_snapshot(simulation.voxels, simulation.surfels)
+        snapshot = simulation.pipeline.snapshot()
         information = raw_information(snapshot)
         cells = np.argwhere(information > 0)
         cells = cells[:: len(cells) // _MAX_POINTS + 1]

@@ -24,14 +24,20 @@ class GateSettings(Group):
 
 
 class DriverSettings(Group):
-    """What makes a driver stop its robot. Times are on a steady clock."""
+    """What makes the executor stop a robot. Times are on a steady clock."""
 
     rate: float = Field(50, ge=10, le=500, description="Control steps per second.")
     frame_timeout: float = Field(
-        0.4, gt=0, le=10, description="Seconds without a mapped frame that stop a moving robot."
+        0.4,
+        gt=0,
+        le=10,
+        description="A moving robot stops when its last frame with depth is this many seconds old.",
     )
     state_timeout: float = Field(
-        0.3, gt=0, le=10, description="Seconds without the robot's state that stop it."
+        0.3,
+        gt=0,
+        le=10,
+        description="Seconds of a stale or frozen state, or a blocked driver, that stop it.",
     )
     tracking_error: float = Field(
         0.08, gt=0, le=0.5, description="Metres that any part of the body may stray from its path."
@@ -39,13 +45,28 @@ class DriverSettings(Group):
     progress_timeout: float = Field(
         3.0, gt=0, le=60, description="Seconds without progress along the path that stop the robot."
     )
+    stop_timeout: float = Field(
+        3.0, gt=0.5, le=60, description="Seconds in which a stop must end in measured rest."
+    )
+    rest_speed: float = Field(
+        0.02, gt=0, le=0.1, description="The body is at rest below this many m/s, over 0.3 s."
+    )
+    resume_within: float | None = Field(
+        2.0,
+        ge=0.3,
+        description="A robot goes on by itself after a heartbeat was missing for up to this many"
+        " seconds, and else needs a start; null always goes on.",
+    )
     connect_timeout: float = Field(
         5.0, gt=0, le=120, description="Seconds to wait for the robot when connecting."
     )
 
+    def eased(self, factor: float) -> "DriverSettings":
+        """With every time-out `factor` times as long."""
+        times = {k: x for k, x in self if k.endswith(("_timeout", "_within")) and x is not None}
+        return self.model_copy(update={name: factor * value for name, value in times.items()})
+
 
 PROFILES: Profiles = {
     "paper": {"gate": {"enabled": False}},
-    "go2": {"gate": {"lookahead": 1.0}},
-    "fr3": {"gate": {"lookahead": 1.0, "retreat": 0.15}, "driver": {"tracking_error": 0.02}},
 }

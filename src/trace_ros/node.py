@@ -4,27 +4,27 @@ Callbacks run on an executor's thread and only store what arrives. The work is d
 thread, so a long computation delays no heartbeat.
 """
 
-import json
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias, TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.clock import Clock, ClockType
 from rclpy.duration import Duration
-from rclpy.event_handler import SubscriptionEventCallbacks
 from rclpy.executors import Executor, SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.qos import LivelinessPolicy, QoSProfile
 from std_msgs.msg import Header, String
 
+from trace_mission.runtime import check_output
 from trace_ros import topics
+from trace_ros.protocol import Identity, Status
 from trace_ros.settings import RosSettings
 from trace_ros.wire.messages import stamp_of
-
-#: What JSON can hold, by name.
-Fields: TypeAlias = dict[str, Any]
 
 BEAT = 0.1  #: seconds between heartbeats
 _REPORT_PERIOD = 1.0
@@ -58,34 +58,38 @@ class TraceNode(Node):
     any order and a lost packet costs one beat.
     """
 
-    def __init__(self, name: str, ros: RosSettings) -> None:
-        super().__init__(name)
-        self.ros = ros
-        self.figures: Fields = {}  #: shown on /diagnostics
+    def __init__(self, role: str, ros: RosSettings, identity: Identity | None = None) -> None:
+        super().__init__(role)
+        self.role, self.ros = role, ros  #: its name in the mission, even if the node is renamed
+        self.status = Status(identity or Identity(), uuid.uuid4().hex)
+        self.figures: dict[str, Any] = {}  #: shown on /diagnostics
         self._changed = threading.Condition()
-        self._status: Fields = {}
-        self._pulse = String(data="{}")
+        self._pulse = String(data=self.status.text())
         self._problems: dict[str, tuple[bytes, str]] = {}
         self._expiry: dict[str, float] = {}
-        self._checks: list[Callable[[], None]] = []
+        self._checks: list[Callable[[], None]] = [check_output]
         # The middleware asserts liveliness from its own thread: it ends only with the process.
         self.status_qos = QoSProfile(
             depth=1,
             liveliness=LivelinessPolicy.AUTOMATIC,
             liveliness_lease_duration=Duration(seconds=ros.lost_after),
         )
-        self._heart = self.create_publisher(String, f"{topics.STATUS}/{name}", self.status_qos)
+        self._heart = self.create_publisher(String, f"{topics.STATUS}/{role}", self.status_qos)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", 10)
-        self.create_timer(BEAT, self._beat)
-        self.create_timer(_REPORT_PERIOD, self._report)
+        self.every(BEAT, self._beat)
+        self.every(_REPORT_PERIOD, self._report)
+
+    def every(self, seconds: float, work: Callable[[], None]) -> None:
+        """Call `work` by a steady clock, since simulated time may stand still."""
+        self.create_timer(seconds, work, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
     def announce(self, **fields: Any) -> None:
         """Change these fields of the status."""
         with self._changed:
-            if any(self._status.get(name, ...) != value for name, value in fields.items()):
-                self._status |= fields
-                self._pulse = String(data=json.dumps(self._status))
+            if (status := replace(self.status, **fields)) != self.status:
+                self.status, self._pulse = status, String(data=status.text())
                 self._heart.publish(self._pulse)
+                self._changed.notify_all()
 
     def watch(self, check: Callable[[], None]) -> None:
         """Call `check` with every heartbeat."""
@@ -148,7 +152,7 @@ class TraceNode(Node):
             levels = [level for level, _ in self._problems.values()]
             status = DiagnosticStatus(
                 level=max(levels, default=DiagnosticStatus.OK),
-                name=self.get_name(),
+                name=f"{self.get_namespace()}/{self.role}".lstrip("/"),
                 message="; ".join(self.problems()) or "ok",
                 hardware_id="trace_recon",
                 values=[KeyValue(key=key, value=str(x)) for key, x in dict(self.figures).items()],
@@ -173,48 +177,3 @@ class Latest:
     def reached(self, stamp: int) -> bool:
         """Whether the message bears this stamp or a later one."""
         return self.message is not None and stamp_of(self.message.header) >= stamp
-
-
-class Peer:
-    """Another node, as its heartbeats show it. Times are on a steady clock."""
-
-    def __init__(self, node: TraceNode, name: str) -> None:
-        self.name = name
-        self.status: Fields = {}
-        self._node = node
-        self._heard: float | None = None
-        self._alive = True
-        events = SubscriptionEventCallbacks(liveliness=self._note_liveliness)
-        topic = f"{topics.STATUS}/{name}"
-        node.listen(String, topic, node.status_qos, self._hear, event_callbacks=events)
-
-    @property
-    def known(self) -> bool:
-        return self._heard is not None
-
-    @property
-    def late(self) -> bool:
-        """Its heartbeat is overdue. It may be dead, or only short of processor time."""
-        return self._silence() > self._node.ros.hold_after
-
-    @property
-    def lost(self) -> bool:
-        """Its process is gone or out of reach, or it hangs."""
-        ros = self._node.ros
-        return self._silence() > (ros.patience if self._alive else ros.lost_after)
-
-    def check(self, log: bool = False) -> None:
-        """Name it on /diagnostics while it is late."""
-        lost = self.lost
-        text = f"{self.name} {'is lost' if lost else 'sends no heartbeat'}"
-        self._node.complain(self.name, text if lost or self.late else None, lost, log)
-
-    def _silence(self) -> float:
-        return 0.0 if self._heard is None else time.monotonic() - self._heard
-
-    def _hear(self, message: String) -> None:
-        self.status = json.loads(message.data)
-        self._heard = time.monotonic()
-
-    def _note_liveliness(self, event: Any) -> None:
-        self._alive = event.alive_count > 0

@@ -1,22 +1,25 @@
-"""A horizon's stages as orders to the nodes. The loop and its rules are those of `run`."""
+"""A horizon's stages as requests to the nodes. The loop and its rules are those of `run`."""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from trace_core import poses
-from trace_core.arrays import Array, State
+from trace_core.arrays import Array, State, nest, unnest
 from trace_core.errors import InputError, MissionFault
 from trace_core.grid import Box
 from trace_core.trajectory import Plan
 from trace_mapping.memory import check_memory
+from trace_mapping.pipeline import Observed
 from trace_mission import rules
 from trace_mission.clock import VOXEL_UPDATE_SECONDS, Clock
 from trace_mission.record import Growth, MotionOutcome, Record, Step
-from trace_mission.robots import make_robot
+from trace_ros import requests
 from trace_ros.launching.description import Launch
-from trace_ros.node import Fields, TraceNode
+from trace_ros.node import TraceNode
+from trace_ros.protocol import Request
 from trace_ros.supervisor import Supervisor
 from trace_ros.wire import plans
 from trace_ros.wire.messages import NANOSECONDS
@@ -32,175 +35,162 @@ class RemoteSurfels:
 
     def __init__(self, supervisor: Supervisor) -> None:
         self._supervisor = supervisor
-        self.totals: Fields = {"surfels": 0, "training_views": 0.0, "backend": None}
+        self.totals = requests.Totals()
 
     @property
     def training_views(self) -> float:
-        return self.totals["training_views"]
+        return self.totals.training_views
 
-    def ask(self, verb: str, **arguments: object) -> Fields:
-        self.totals = self._supervisor.ask(SPLATS, verb, **arguments)
+    def ask(self, request: Request[requests.Totals]) -> requests.Totals:
+        self.totals = self._supervisor.ask(SPLATS, request)
         return self.totals
 
     def train(self, views: float, stop: Callable[[], bool] | None = None) -> None:
-        self._supervisor.send(SPLATS, "train", views=views if math.isfinite(views) else None)
+        self._supervisor.send(SPLATS, requests.Train(views if math.isfinite(views) else None))
         while not self._supervisor.answered(SPLATS, _POLL) and not (stop and stop()):
             self._supervisor.check()
-        self.ask("count")
+        self.ask(requests.Train(0))
 
 
 class NodeStages:
     """The loop's `Stages` for a robot, real or simulated.
 
-    Each horizon ends with a map that bears the stamp of its last frame. An order names the stamp
+    Each horizon ends with a map that bears the stamp of its last frame. A request names the stamp
     of the messages that it builds on, and its node waits for them.
     """
 
+    site: requests.Site  #: set by `open`
+
     def __init__(self, node: TraceNode, supervisor: Supervisor, launch: Launch) -> None:
         self._supervisor, self._launch, self._settings = supervisor, launch, launch.settings
-        self._node, self._mover = node, launch.mover
-        self.robot = make_robot(launch.settings)
+        self._node, self._mover, self.robot = node, launch.mover, launch.robot
         self.clock, self.record = Clock(launch.settings), Record()
         self.surfels = RemoteSurfels(supervisor)
-        self.site: Fields = {"to_user": np.eye(4).tolist()}
+        self._observed = Observed()
         self._plans = plans.PlanWriter(node, self.robot)
-        self._published: Plan | None = None  # what the planner last put on /trace/trajectory
+        self._published: Plan | None = None  # what the planner last put on trace/trajectory
         self._slot: str | None = None  # which of its two checkpoints each node wrote last
         self._measured = launch.settings.mission.clock == "measured"
 
     def open(self) -> None:
         """Have every node set up for this place, afresh or from the restored checkpoint."""
-        supervisor, settings, slot = self._supervisor, self._settings, self._slot
-        for name in dict.fromkeys([*self._launch.simulator, self._mover]):
-            self.site |= supervisor.ask(name, "start")
-        box = self._launch.box or Box(*np.array(self.site["box"]))
+        ask, settings, slot = self._supervisor.ask, self._settings, self._slot
+        starting = dict.fromkeys([*self._launch.simulator, self._mover])
+        sites = [ask(role, requests.Start()) for role in starting]
+        site = self.site = replace(sites[0], start=sites[-1].start)
+        box = self._launch.box or site.box
+        assert box is not None
         check_memory(box, settings.camera.build(), settings.voxels, settings.surfels)
-        self._check_inside(box, np.array(self.site["start"]))
-        corners = [box.lower.tolist(), box.upper.tolist()]
-        grids = supervisor.ask(VOXELS, "open", box=corners, start=self.site["start"], slot=slot)
-        supervisor.ask(SPLATS, "open", grid=grids["grid"], to_user=self.site["to_user"], slot=slot)
-        self.surfels.ask("count")
-        stamp = supervisor.ask(self._mover, "open", fine=grids["fine"], slot=slot)["stamp"]
-        self._settle(stamp, last_view=-1)
+        self._check_inside(box, site.start)
+        grids = ask(VOXELS, requests.OpenVoxels(box, site.start, slot))
+        self.surfels.ask(requests.OpenSplats(grids.coarse, site.to_user, slot))
+        self._settle(ask(self._mover, requests.OpenMotion(grids.fine, slot)), last_view=-1)
         if PLANNER in self._launch.workers:
-            supervisor.ask(PLANNER, "open", **grids, camera=self._settled["camera"], slot=slot)
+            ask(PLANNER, requests.OpenPlanner(grids, self._settled.camera, slot))
 
     def plan(self, step: Step) -> Plan | None:
+        ask, stamp = self._supervisor.ask, self._settled.stamp
         if step == "look":
             return self.robot.look_around(self._here)
         if step == "recover":
             with self.clock.gating():
-                return plans.plan_of(self._supervisor.ask(self._mover, "recover"))
+                return ask(self._mover, requests.Recover()).plan
         with self.clock.planning():
-            self._supervisor.ask(SPLATS, "summarise", stamp=self._stamp)
-            reply = self._supervisor.ask(
-                PLANNER, "plan", stamp=self._stamp, state=self._here.tolist()
-            )
-        self._published = plans.plan_of(reply)
+            ask(SPLATS, requests.Summarise(stamp))
+            request = requests.MakePlan(stamp, self._here, *self._observed.arrays())
+            self._published = ask(PLANNER, request).plan
+        self._observed.clear()
         return self._published
 
     def move(self, plan: Plan, seconds: float) -> MotionOutcome:
-        supervisor, clock = self._supervisor, self.clock
+        supervisor, stamp = self._supervisor, self._settled.stamp
         if plan is not self._published:
-            plan = self._from_here(plan)
-            self._plans.send(self._stamp, plan)
+            plan = rules.from_state(self.robot, plan, self._here)
+            self._plans.send(stamp, plan)
         wanted = rules.timed(self.robot, plan, seconds)
-        self._node.announce(senses_in_transit=plan.senses_in_transit)
+        self._node.announce(senses_in_transit=bool(plan.senses_in_transit))
         if not self.record.times:
-            self.record.visit(clock.now, self.robot.camera_poses(self._here), self._here)
+            self.record.visit(self.clock.now, self.robot.camera_poses(self._here), self._here)
         if self._launch.live and self._settings.surfels.train_while_moving:
-            supervisor.send(SPLATS, "train", views=None)
+            supervisor.send(SPLATS, requests.Train(None))
 
         views = np.flatnonzero(wanted.keyframes).tolist()
-        done = supervisor.insist(
-            self._mover, "move", stamp=self._stamp, count=len(wanted), views=views
-        )
-        if done and done["track"]:
-            self._record_track(done)
-        done = self._end_motion(done)
-        if done["blocked"] is not None:
-            supervisor.ask(PLANNER, "blocked", state=done["blocked"])
-        return rules.outcome(wanted, min(done["passed"], len(wanted)))
+        moved = supervisor.call(self._mover, requests.Move(stamp, len(wanted), views))
+        if moved and moved.track:
+            self._record_track(moved)
+        moved = self._end_motion(moved)
+        if moved.blocked is not None:
+            supervisor.ask(PLANNER, requests.Blocked(moved.blocked))
+        return rules.outcome(wanted, min(moved.passed, len(wanted)))
 
     def map(self) -> Growth:
         with self.clock.training(self.surfels):
-            totals = self.surfels.ask("map", keyframes=self._settled["keyframes"])
-        self._supervisor.ask(SPLATS, "show", stamp=self._stamp)
-        return Growth(*(totals[name] for name in Growth._fields))
+            totals = self.surfels.ask(requests.MapHorizon(self._settled.keyframes))
+        self._supervisor.ask(SPLATS, requests.Show(self._settled.stamp))
+        return Growth(totals.keyframes, totals.new_surfels, totals.surfels, totals.training_views)
 
     def state_dict(self) -> State:
         """Each node writes beside its last checkpoint; the mission's own then says which counts."""
-        slot = "b" if self._slot == "a" else "a"
-        for name in self._launch.workers:
-            self._supervisor.send(name, "checkpoint", slot=slot)
-        for name in self._launch.workers:
-            self._supervisor.reply(name)
-        self._slot = slot
-        return {"nodes": np.array(slot)}
+        request = requests.SaveCheckpoint("b" if self._slot == "a" else "a")
+        for role in self._launch.workers:
+            self._supervisor.send(role, request)
+        for role in self._launch.workers:
+            self._supervisor.reply(role, request)
+        self._slot = request.slot
+        return {"nodes": np.array(request.slot)} | nest("observed", self._observed.state_dict())
 
     def restore(self, state: State) -> None:
         if "nodes" not in state:
             raise InputError("this checkpoint was not made by ROS nodes: resume it with `run`")
         self._slot = str(state["nodes"])
+        self._observed.restore(unnest("observed", state))
 
-    def _record_track(self, done: Fields) -> None:
-        """Record the states that the mover reports, or the true ones where its odometry drifts."""
-        track = np.array(done["track"])
+    def _record_track(self, moved: requests.Moved) -> None:
+        """Record the states that the robot reports, or the true ones where its odometry drifts."""
+        track = np.array(moved.track)
         offsets, states = track[:, 0], track[:, 1:]
         if self._launch.drifts:
-            times = done["stamp"] / NANOSECONDS - done["seconds"] + offsets
-            truth = self._supervisor.insist("sim_bridge", "truth", times=times.tolist())
-            states = np.array(truth["states"]) if truth else states
+            times = moved.stamp / NANOSECONDS - moved.seconds + offsets
+            truth = self._supervisor.call("sim_bridge", requests.Truth(times))
+            states = states if truth is None else truth
         for offset, pose, state in zip(
             offsets, self.robot.camera_poses(states), states, strict=True
         ):
             self.record.visit(self.clock.now + offset, pose, state)
 
-    def _end_motion(self, done: Fields | None) -> Fields:
+    def _end_motion(self, moved: requests.Moved | None) -> requests.Moved:
         """Charge the motion, bring the voxels up to its end, and train for the rest of its time."""
         clock = self.clock
-        clock.move(done["seconds"] if done else 0.0)
+        clock.move(moved.seconds if moved else 0.0)
         self._supervisor.check()
-        if done is None:
+        if moved is None:
             raise MissionFault(f"{self._mover}: {self._supervisor.fault_of(self._mover)}")
-        self._settle(done["stamp"], done["last_view"])
+        self._settle(moved.stamp, moved.last_view)
         if self._launch.live:
             # Frames were mapped, and surfels trained, while the robot really moved.
             clock.spare = 0.0
-            self.surfels.ask("count")
-            return done
-        modelled = self._settled["frames"] * VOXEL_UPDATE_SECONDS
-        clock.spend("map", self._settled["seconds"] if self._measured else modelled)
-        clock.spend("plan", done.get("gating", 0.0) * self._measured)
+            self.surfels.ask(requests.Train(0))
+            return moved
+        modelled = len(self._settled.track) * VOXEL_UPDATE_SECONDS
+        clock.spend("map", self._settled.seconds if self._measured else modelled)
+        clock.spend("plan", moved.gating * self._measured)
         clock.train_while_moving(self.surfels)
-        return done
+        return moved
 
     def _settle(self, stamp: int, last_view: int) -> None:
-        self._settled = self._supervisor.ask(VOXELS, "settle", stamp=stamp, last_view=last_view)
-        self._stamp = self._settled["stamp"]
+        self._settled = self._supervisor.ask(VOXELS, requests.Settle(stamp, last_view))
+        self._observed.extend(self._settled.keyframe_poses, self._settled.track)
         self._locate()
 
     def _locate(self) -> None:
-        self._here = np.array(
-            self._supervisor.ask(self._mover, "locate", stamp=self._stamp)["state"]
-        )
-        apart = self.robot.displacement(self._here, np.array(self._settled["state"]))
-        if apart > _AGREEMENT and not self._supervisor.halting:
+        located = self._supervisor.ask(self._mover, requests.Locate(self._settled.stamp))
+        self._here = located.state
+        apart = self.robot.displacement(self._here, self._settled.state)
+        if apart > _AGREEMENT and located.standing and not self._supervisor.halting:
             raise MissionFault(
                 f"the camera's poses put the robot {apart:.2f} m from where {self._mover} has it: "
                 "give both the same odometry (ros.pose_topic), and check the camera's mounting"
             )
-
-    def _from_here(self, plan: Plan) -> Plan:
-        """The plan with a first leg from where the robot is, if it was moved since a checkpoint."""
-        if np.allclose(plan.waypoints[0], self._here):
-            return plan
-        views = None if plan.views is None else np.pad(plan.views, (1, 0))
-        waypoints = np.vstack([self._here, plan.waypoints])
-        for angle in self.robot.periodic:
-            turn = waypoints[1, angle] - waypoints[0, angle]
-            waypoints[1:, angle] += poses.wrap(turn) - turn
-        return Plan(waypoints, views, plan.costs, plan.senses_in_transit)
 
     def _check_inside(self, box: Box, start: Array) -> None:
         position = self.robot.place(start).position
@@ -215,15 +205,16 @@ class ReplayStages(NodeStages):
     _ended = False
 
     def plan(self, step: Step) -> Plan | None:
-        return None if self._ended else Plan(np.array([self.site["start"]]))
+        self._observed.clear()
+        return None if self._ended else Plan(self.site.start[None])
 
     def move(self, plan: Plan, seconds: float) -> MotionOutcome:
-        done = self._supervisor.insist(self._mover, "play")
-        for time, *pose in done["track"] if done else ():
+        moved = self._supervisor.call(self._mover, requests.Play())
+        for time, *pose in moved.track if moved else ():
             self.record.visit(time, poses.from_tum(np.array(pose)))
-        done = self._end_motion(done)
-        self._ended = not done["track"]
-        return MotionOutcome(done["seconds"])
+        moved = self._end_motion(moved)
+        self._ended = not moved.track
+        return MotionOutcome(moved.seconds)
 
     def _locate(self) -> None:
         """A recording has no robot to find."""

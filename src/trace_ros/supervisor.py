@@ -1,69 +1,96 @@
-"""The other nodes as the mission node sees them: their health, and the orders that they have."""
+"""The other nodes as the mission node sees them: their health, and their requests."""
 
 import itertools
 import threading
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 from trace_core.errors import InputError, MissionFault, TraceError
-from trace_ros.node import BEAT, Fields, Peer, TraceNode
+from trace_robots.executor import MAY_BE_MOVING
+from trace_ros.node import BEAT, TraceNode
+from trace_ros.peer import INTRUDER, Peer
+from trace_ros.protocol import Envelope, Reply, Request, Status, load
 
 _QUIET_START = 30.0  #: seconds for which a node that has not come up goes unmentioned in the log
 
 
-class Supervisor:
-    """Gives orders to `Worker` nodes, and raises the flags that stop them. See that class."""
+class _Sent(NamedTuple):
+    envelope: Envelope
+    seconds: float
+    deadline: float
 
-    def __init__(self, node: TraceNode, names: Sequence[str], interrupt: threading.Event) -> None:
+
+class Supervisor:
+    """Sends requests to `Worker` nodes, holds them to their deadlines, and stops them."""
+
+    def __init__(self, node: TraceNode, roles: Sequence[str], interrupt: threading.Event) -> None:
         self._node, self._interrupt = node, interrupt
-        self._peers = {name: Peer(node, name) for name in names}
-        self._orders: dict[str, Fields] = {}
-        # Not from zero, lest a worker take this mission's orders for an earlier one's.
-        self._ids = itertools.count(time.time_ns() // 1000)
+        self._peers = {role: Peer(node, role) for role in roles}
+        self._rival = Peer(node, node.role)
+        self._sent: dict[str, _Sent] = {}
+        self._ids = itertools.count()
         self._trouble: TraceError | None = None
         self._ended = self._dismissed = False
         self.begun = False  #: until then there is nothing to save, and a signal ends all waiting
         node.watch(self._watch)
 
     def wait_until_ready(self) -> None:
-        """Wait until every node is ready, however long kernels take to compile."""
+        """Wait for every node, however long kernels take to compile."""
         if not self._node.wait(lambda: not self._awaited() or self._must_end(), _QUIET_START):
             self._node.get_logger().info(f"waiting for {', '.join(self._awaited())}")
         while self._awaited():
             self.check()
             self._node.wait(lambda: not self._awaited() or self._must_end(), BEAT)
 
-    def ask(self, name: str, verb: str, **arguments: Any) -> Fields:
-        """Give an order and wait for the reply. Raises as soon as any node is in trouble."""
-        self.send(name, verb, **arguments)
-        return self.reply(name)
+    def status_of(self, role: str) -> Status:
+        return self._peers[role].status
 
-    def send(self, name: str, verb: str, **arguments: Any) -> None:
-        """Give an order in place of the node's last one."""
-        order = {"id": next(self._ids), "verb": verb, "arguments": arguments}
-        self._orders = self._orders | {name: order}
-        self._node.announce(orders=self._orders)
+    def ask(self, role: str, request: Request[Reply]) -> Reply:
+        """Send a request and wait for the reply. Raises as soon as any node is in trouble."""
+        self.send(role, request)
+        return self.reply(role, request)
 
-    def answered(self, name: str, timeout: float) -> bool:
-        peer, order = self._peers[name], self._orders[name]
-        return self._node.wait(lambda: peer.status.get("done") == order["id"], timeout)
+    def send(self, role: str, request: Request) -> None:
+        """Send a request in place of the node's last one."""
+        seconds = request.seconds(self._node.ros.patience)
+        envelope = Envelope.of(next(self._ids), request)
+        self._sent[role] = _Sent(envelope, seconds, time.monotonic() + seconds)
+        self._node.announce(requests={name: sent.envelope for name, sent in self._sent.items()})
 
-    def reply(self, name: str) -> Fields:
-        while not self.answered(name, BEAT):
+    def answered(self, role: str, timeout: float) -> bool:
+        """Wait for the reply for so long. Raises once the request's deadline has passed."""
+        peer, sent = self._peers[role], self._sent[role]
+        if self._node.wait(lambda: peer.status.done == sent.envelope.id, timeout):
+            return True
+        if peer.status.needs_start:  # The operator may take any time.
+            self._sent[role] = sent._replace(deadline=time.monotonic() + sent.seconds)
+        elif time.monotonic() > sent.deadline:
+            late = f"{role} did not answer `{sent.envelope.verb}` within {sent.seconds:g} s"
+            self._trouble = self._trouble or MissionFault(f"{late} (ros.patience)")
+            raise self._trouble
+        return False
+
+    def reply(self, role: str, request: Request[Reply]) -> Reply:
+        while not self.answered(role, BEAT):
             self.check()
         self._watch()
         self.check()
-        return self._peers[name].status["reply"]
+        return load(request.reply_type, self.status_of(role).reply)
 
-    def insist(self, name: str, verb: str, **arguments: Any) -> Fields | None:
-        """Like `ask`, whatever is wrong elsewhere. None if this node is lost or fails at it."""
-        self.send(name, verb, **arguments)
-        while not self.answered(name, BEAT):
-            if self._peers[name].lost:
-                return None
-        self._watch()
-        return self._peers[name].status["reply"]
+    def call(self, role: str, request: Request[Reply]) -> Reply | None:
+        """Like `ask`, whatever is wrong elsewhere. None if this node is lost, late or fails."""
+        self.send(role, request)
+        try:
+            while not self.answered(role, BEAT):
+                if self._peers[role].lost:
+                    return None
+        except TraceError:
+            return None
+        finally:
+            self._watch()
+        status = self.status_of(role)
+        return None if status.failed else load(request.reply_type, status.reply)
 
     def check(self) -> None:
         """Raise what ends the mission, if anything does."""
@@ -76,8 +103,8 @@ class Supervisor:
     def halting(self) -> bool:
         return self._ended or self._interrupt.is_set() or bool(self._trouble)
 
-    def fault_of(self, name: str) -> str:
-        return self._peers[name].status.get("fault") or "the node is lost"
+    def fault_of(self, role: str) -> str:
+        return self.status_of(role).fault or "the node is lost or does not answer"
 
     def end(self) -> None:
         """Keep the robot at rest from here on."""
@@ -92,8 +119,8 @@ class Supervisor:
             peers = [peer for peer in self._peers.values() if peer.known]
             self._node.wait(lambda: all(peer.late for peer in peers), self._node.ros.lost_after)
 
-    def _awaited(self) -> list[str]:
-        return [name for name, peer in self._peers.items() if not peer.status.get("ready")]
+    def _awaited(self) -> tuple[str, ...]:
+        return tuple(role for role, peer in self._peers.items() if not peer.status.ready)
 
     def _must_end(self) -> bool:
         return bool(self._trouble) or (self._interrupt.is_set() and not self.begun)
@@ -104,17 +131,20 @@ class Supervisor:
         peers = self._peers.values()
         for peer in peers:
             peer.check(log=self.begun and not self._ended)
-            if peer.status.get("interrupted"):
+            status = peer.status
+            if status.interrupted:
                 self._interrupt.set()
-            if self._trouble is None and (fault := peer.status.get("fault")):
-                kind = InputError if peer.status["bad_input"] else MissionFault
-                self._trouble = kind(f"{peer.name}: {fault}")
-        if self._trouble is None and (lost := [peer.name for peer in peers if peer.lost]):
+            if status.fault and (self._trouble is None or MAY_BE_MOVING in status.fault):
+                kind = InputError if status.bad_input else MissionFault
+                self._trouble = kind(f"{peer.role}: {status.fault}")
+        if self._trouble is None and any(peer.intruded for peer in (self._rival, *peers)):
+            self._trouble = (MissionFault if self.begun else InputError)(INTRUDER)
+        if self._trouble is None and (lost := [peer.role for peer in peers if peer.lost]):
             self._trouble = MissionFault(f"lost the node {' and '.join(lost)}")
         self._node.figures["waiting for"] = ", ".join(self._awaited())
         self._node.announce(
             awaited=self._awaited(),
-            hold=any(peer.late for peer in peers),
+            late=round(max((peer.silence for peer in peers if peer.late), default=0.0), 1),
             halt=self.halting,
             abort=bool(self._trouble),
         )

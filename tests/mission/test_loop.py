@@ -92,10 +92,10 @@ def test_horizons_are_counted_without_the_look_around():
     assert stages.record.horizons[-1].seconds == pytest.approx({"plan": 0.6, "map": 0.9, "move": 6})
 
 
-def test_a_planner_with_nothing_gets_one_recovery_first():
-    stages = Scripted(plans=1, recoveries=5)
+def test_a_planner_with_nothing_gets_every_recovery_first():
+    stages = Scripted(plans=1, recoveries=2)
     assert stages.loop().run() == "nothing reachable"
-    assert stages.steps == ["look", "plan", "recover"]
+    assert stages.steps == ["look", "plan", "recover", "recover"]
 
 
 def test_a_blocked_robot_recovers_and_in_the_end_gives_up():

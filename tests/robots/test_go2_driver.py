@@ -1,7 +1,6 @@
 """The Go2 driver, through the real SDK to the simulated robot on loopback, in lock step."""
 
 import os
-import signal
 import threading
 from dataclasses import replace
 
@@ -14,11 +13,12 @@ from robots.rigs import GO2, Clock, fill, hall, through
 
 from trace_core import poses
 from trace_core.errors import InputError, MissionFault
+from trace_robots.executor import MAY_BE_MOVING, Executor
 from trace_robots.gate import Gate
 from trace_robots.platforms.go2 import driver as go2_driver
 from trace_robots.platforms.go2.driver import Go2Driver
 from trace_robots.platforms.go2.gait import Gait
-from trace_robots.platforms.go2.simulated import DAMPING, LOCKED_STAND, SimulatedGo2
+from trace_robots.platforms.go2.simulated import DAMPING, LOCKED_STAND, LYING, SimulatedGo2
 from trace_robots.settings import DriverSettings, GateSettings
 
 BALANCE, STOP, MOVE = 1002, 1003, 1008
@@ -28,11 +28,10 @@ AHEAD = through(GO2, (0, 0, 0), (3, 0, 0))
 
 
 def make_driver(interface="lo", settings=None, **options):
-    gate = Gate(GO2, GateSettings())
-    return Go2Driver(GO2, gate, settings or DriverSettings(), interface, domain=DOMAIN, **options)
+    return Go2Driver(GO2, settings or DriverSettings(), f"{interface}:{DOMAIN}", **options)
 
 
-class SimulatedSensor:
+class Rig:
     """A connected driver. `calls` has (time, API id, parameters) of what reached the robot."""
 
     def __init__(self, robot, **options):
@@ -40,29 +39,42 @@ class SimulatedSensor:
         self.frames = self.odometry = True
         self.outside = options.get("outside_odometry", False)
         robot.gait, robot.mode, robot.linked = Gait(np.zeros(3)), LOCKED_STAND, True
+        vars(robot).pop("tick", None)
         robot.listener = lambda api, values: self.calls.append((self.clock.now, api, values))
         self.driver = make_driver(clock=self.clock, **options)
-        self._heard, hear = threading.Event(), self.driver._hear
-        self.driver._hear = lambda message: (hear(message), self._heard.set())
-        connecting = threading.Thread(target=self.driver.connect)
+        self.executor = Executor(
+            self.driver, Gate(GO2, GateSettings()), DriverSettings(), self.clock
+        )
+        self._heard = {"_hear_state": threading.Event(), "_hear_remote": threading.Event()}
+        for name, event in self._heard.items():
+            hear = getattr(self.driver, name)
+            setattr(self.driver, name, lambda x, hear=hear, event=event: (hear(x), event.set()))
+        connecting = threading.Thread(target=self.executor.connect)
         connecting.start()
         while connecting.is_alive():
             robot.tick(0)
             connecting.join(0.05)
         self.step()
 
-    def step(self):
-        self.clock.now += STEP
-        self._heard.clear()
-        self.robot.tick(STEP)
-        assert not self.robot.linked or self._heard.wait(10)
+    def advance(self, seconds=STEP):
+        self.clock.now += seconds
+        self._heard["_hear_state"].clear()
+        self.robot.tick(seconds)
+        assert not self.robot.linked or self._heard["_hear_state"].wait(10)
         if self.outside and self.odometry:
-            self.driver.feed_odometry(planar(self.robot.state))
+            self.driver.locate(planar(self.robot.state), self.clock.now)
         if self.frames:
-            self.driver.saw(self.space)
-        progress = self.driver.step()
+            self.executor.saw(self.space, self.clock.now)
+
+    def step(self):
+        self.advance()
+        self.executor.step()
         self.flush()
-        return progress
+
+    def use_remote(self, **how):
+        heard = self._heard["_hear_remote"]
+        heard.clear()
+        assert any(self.robot.use_remote(**how) or heard.wait(0.5) for _ in range(20))
 
     def flush(self):
         """Requests are served in order, so a reply proves that all earlier ones have arrived."""
@@ -71,13 +83,14 @@ class SimulatedSensor:
 
     def run(self, seconds):
         for _ in range(round(seconds / STEP)):
-            if not (progress := self.step()).moving:
+            self.step()
+            if not self.executor.busy:
                 break
-        return progress
+        self.executor.check()
 
     def set_off(self, trajectory=AHEAD):
-        self.driver.start()
-        self.driver.follow(self.space, trajectory)
+        self.executor.start()
+        return self.executor.follow(self.space, trajectory)
 
     def sent(self, api):
         return [(time, values) for time, called, values in self.calls if called == api]
@@ -97,22 +110,22 @@ def robot():
 
 @pytest.fixture
 def rig(robot, request):
-    rig = SimulatedSensor(robot, **getattr(request, "param", {}))
+    rig = Rig(robot, **getattr(request, "param", {}))
     yield rig
-    rig.driver.close()
+    rig.executor.close(rig.advance)
 
 
 def test_nothing_is_sent_before_start_and_balance_stand_comes_first(rig):
     with pytest.raises(MissionFault, match="not been started"):
-        rig.driver.follow(rig.space, AHEAD)
+        rig.executor.follow(rig.space, AHEAD)
     rig.step()
     assert rig.calls == []
 
-    rig.set_off(through(GO2, (0, 0, 0), (0.6, 0, 0), (0.6, 0, 3.5), (0.2, -0.2, 3.5)))
-    progress = rig.run(15)
-    assert not progress.moving and progress.blocked is None
+    motion = rig.set_off(through(GO2, (0, 0, 0), (0.6, 0, 0), (0.6, 0, 3.5), (0.2, -0.2, 3.5)))
+    rig.run(15)
+    assert rig.executor.mode == "idle" and motion.blocked is None
     assert rig.robot.state == pytest.approx((0.2, -0.2, 3.5), abs=0.03)
-    assert rig.driver.state == pytest.approx(rig.robot.state, abs=1e-5)
+    assert rig.executor.state == pytest.approx(rig.robot.state, abs=1e-5)
     assert (rig.calls[0][1], rig.calls[-1][1]) == (BALANCE, STOP)
     commands = np.array([list(values.values()) for _, values in rig.sent(MOVE)])
     assert 0.4 < np.hypot(*commands.T[:2]).max() <= 0.5 + 1e-9
@@ -124,7 +137,7 @@ def shove(rig):
 
 
 def shove_towards_a_wall(rig):
-    fill(rig.space, (-1, 0.31, 0), (4, 0.32, 1))
+    fill(rig.space, (-1, GO2.settings.width / 2 + 0.155, 0), (4, 0.5, 1))
     rig.robot.gait.odometry = rig.robot.gait.odometry * (1, 0, 0) + (0, 0.07, 0)
 
 
@@ -134,19 +147,37 @@ def spoil_odometry(rig):
 
 def tip_over(rig):
     rig.odometry = False
-    rig.driver.feed_odometry(planar(rig.robot.state) @ poses.from_tum([0, 0, 0, 0.5, 0, 0, 0.87]))
+    rig.driver.locate(
+        planar(rig.robot.state) @ poses.from_tum([0, 0, 0, 0.5, 0, 0, 0.87]), rig.clock.now
+    )
+
+
+def freeze_stamps(rig):
+    tick = rig.robot.tick
+
+    def stuck(seconds):
+        rig.robot.time -= seconds
+        tick(seconds)
+
+    rig.robot.tick = stuck
+
+
+def freeze_pose(rig):
+    rig.robot.gait.advance = lambda seconds: None
 
 
 OUTSIDE = {"outside_odometry": True}
 FAULTS = {
     "frames are stale": ({}, lambda rig: setattr(rig, "frames", False)),
     "state is stale": (OUTSIDE, lambda rig: setattr(rig, "odometry", False)),
-    "none has arrived": ({}, spoil_odometry),
+    "state is stale: the newest": ({}, spoil_odometry),
+    "lost or late": ({}, freeze_stamps),
+    "pose is frozen": ({}, freeze_pose),
     "tracking error": ({}, shove),
     "near an obstacle": ({}, shove_towards_a_wall),
     "damping": ({}, lambda rig: setattr(rig.robot, "mode", DAMPING)),
     "tipped over": (OUTSIDE, tip_over),
-    "state is not finite": ({}, lambda rig: rig.driver.correction.fill(np.nan)),
+    "state is not finite": ({}, lambda rig: rig.executor.correction.fill(np.nan)),
     "command .* is not finite": ({}, lambda rig: rig.driver._tracker._command.fill(np.nan)),
 }
 
@@ -159,38 +190,75 @@ FAULTS = {
 )
 def test_a_fault_stops_the_robot_within_half_a_second(rig, inject, message):
     rig.set_off()
-    assert rig.run(0.8).moving and rig.robot.gait.velocity[0] > 0.2
+    rig.run(0.8)
+    assert rig.robot.gait.velocity[0] > 0.2
     injected = rig.clock.now
     inject(rig)
     with pytest.raises(MissionFault, match=message):
-        rig.run(2)
+        rig.run(4)
     rig.flush()
     assert rig.sent(STOP)[0][0] - injected <= 0.5
     assert np.isfinite([list(values.values()) for _, values in rig.sent(MOVE)]).all()
     with pytest.raises(MissionFault, match=f"may not move.*{message}"):
-        rig.driver.follow(rig.space, AHEAD)
+        rig.executor.follow(rig.space, AHEAD)
 
 
 def test_a_lost_link_is_noticed_although_move_still_succeeds(rig, monkeypatch):
     rig.set_off()
     rig.run(0.8)
-    stops, stop = [], rig.driver._client.StopMove
-    monkeypatch.setattr(rig.driver._client, "StopMove", lambda: stops.append(stop()))
+    stops = []
+    monkeypatch.setattr(rig.driver._client, "StopMove", lambda: stops.append(rig.clock.now) or 3104)
     rig.robot.linked, injected = False, rig.clock.now
     assert rig.driver._client.Move(0.1, 0.0, 0.0) == 0
-    with pytest.raises(MissionFault, match="link to the Go2 is lost"):
-        rig.run(2)
-    assert stops == [3104] and rig.clock.now - injected <= 0.5
+    with pytest.raises(MissionFault, match=f"link to the Go2 is lost.*3104.*{MAY_BE_MOVING}"):
+        rig.run(4)
+    assert len(stops) > 10 and stops[0] - injected <= 0.5
 
 
-def test_a_robot_that_accepts_move_but_stays_put_makes_no_progress(rig):
+REMOTE = {
+    "a stick": lambda rig: rig.use_remote(forward=-0.4),
+    "a button": lambda rig: (rig.use_remote(keys=256), rig.use_remote()),
+    "locked": lambda rig: setattr(rig.robot, "mode", LOCKED_STAND),
+    "lying down": lambda rig: setattr(rig.robot, "mode", LYING),
+}
+
+
+@pytest.mark.parametrize("use", REMOTE)
+def test_the_remote_wins_within_a_tenth_of_a_second(rig, use):
     rig.set_off()
-    rig.robot.mode, injected = LOCKED_STAND, rig.clock.now
+    rig.run(0.8)
+    used_at, rig.calls[:] = rig.clock.now, []
+    REMOTE[use](rig)
+    rig.run(4)
+    assert rig.sent(STOP)[0][0] - used_at <= 0.1
+    assert rig.executor.stopped and np.abs(rig.robot.gait.velocity).max() < 0.02
+    assert not rig.sent(BALANCE) and not any(any(speeds.values()) for _, speeds in rig.sent(MOVE))
+    with pytest.raises(MissionFault, match=f"may not move.*{use}"):
+        rig.executor.follow(rig.space, AHEAD)
+
+
+def test_a_held_stick_is_not_fought_and_a_start_takes_the_robot_back(rig):
+    rig.set_off()
+    rig.run(0.8)
+    for _ in range(25):
+        rig.use_remote(forward=-0.4)
+        rig.step()
+    assert len(rig.sent(STOP)) == 1 and rig.robot.gait.velocity[0] < -0.3
+    rig.use_remote()
+    rig.run(3)
+    here = rig.executor.state
+    rig.set_off(through(GO2, here, here + np.array([0.3, 0, 0])))
+    rig.run(5)
+    assert rig.robot.state[0] == pytest.approx(here[0] + 0.3, abs=0.03)
+
+
+def test_a_robot_that_steps_on_the_spot_makes_no_progress(rig):
+    rig.set_off()
+    gait = rig.robot.gait
+    gait.advance = lambda seconds: setattr(gait, "odometry", gait.odometry + 1e-6)
     with pytest.raises(MissionFault, match="no progress"):
         rig.run(5)
-    rig.flush()
-    assert rig.sent(STOP)[0][0] - injected <= rig.driver.settings.progress_timeout + 0.5
-    assert not rig.robot.state.any()
+    assert rig.sent(STOP)[0][0] <= DriverSettings().progress_timeout + 0.5
 
 
 def test_a_non_finite_trajectory_never_reaches_the_sdk(rig):
@@ -198,45 +266,29 @@ def test_a_non_finite_trajectory_never_reaches_the_sdk(rig):
     states[20, 1] = np.nan
     with pytest.raises(MissionFault, match="not finite"):
         rig.set_off(replace(AHEAD, states=states))
-    rig.flush()
-    assert [api for _, api, _ in rig.calls] == [BALANCE, MOVE, STOP]
-    assert rig.sent(MOVE)[0][1] == {"x": 0, "y": 0, "z": 0}
-
-
-def test_a_signal_stops_the_robot_even_in_the_middle_of_a_step(rig, monkeypatch):
-    rig.set_off()
-    rig.run(0.8)
-    injected = rig.clock.now
-    monkeypatch.setattr(rig.driver.gate, "recheck", lambda *_: signal.raise_signal(signal.SIGINT))
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with pytest.raises(KeyboardInterrupt):
-        rig.step()
-    signal.signal(signal.SIGINT, handler)
-    rig.flush()
-    assert rig.sent(STOP)[0][0] - injected <= 0.5
-    assert not rig.step().moving
+    rig.step()
+    assert [api for _, api, _ in rig.calls] == [BALANCE]
 
 
 @pytest.mark.parametrize("gap", [1.2, 0.45])
 def test_an_obstacle_put_on_the_path_stops_the_robot_short_of_it(rig, gap):
-    rig.set_off()
+    motion = rig.set_off()
     rig.run(1.5)
-    face = rig.robot.state[0] + 0.35 + gap
+    face = rig.robot.state[0] + GO2.settings.length / 2 + gap
     fill(rig.space, (face, -0.1, 0.1), (face + 0.05, 0.1, 0.2))
-    progress = rig.run(10)
-    assert not progress.moving and progress.blocked is not None
-    rig.robot.gait.advance(0.2)
-    assert 0.05 < face - (rig.robot.state[0] + 0.35) < 0.3
+    rig.run(10)
+    assert rig.executor.stopped and motion.blocked is not None
+    assert 0.05 < face - (rig.robot.state[0] + GO2.settings.length / 2) < 0.3
 
 
 def test_trajectories_are_followed_in_the_corrected_frame(rig):
-    rig.driver.correction = planar((1, 0.5, np.pi / 2))
+    rig.executor.correction = planar((1, 0.5, np.pi / 2))
     rig.set_off(through(GO2, (1, 0.5, np.pi / 2), (1, 0.9, np.pi / 2)))
-    assert not rig.run(5).moving
+    rig.run(5)
     assert rig.robot.state == pytest.approx((0.4, 0, 0), abs=0.03)
 
 
-@pytest.mark.parametrize("interface", ["", None, "no-such-interface"])
+@pytest.mark.parametrize("interface", ["", "no-such-interface"])
 def test_the_sdk_is_never_left_to_choose_an_interface(interface):
     with pytest.raises(InputError, match=r"network interface.*lo"):
         make_driver(interface).connect()
@@ -264,6 +316,15 @@ def test_a_silent_robot_or_service_is_named_when_connecting(robot):
         driver.connect()
 
 
-def test_the_gate_cannot_be_off():
-    with pytest.raises(InputError, match="gate cannot be off"):
-        Go2Driver(GO2, Gate(GO2, GateSettings(enabled=False)), DriverSettings(), "lo")
+def test_ros_on_the_sdks_own_cyclone_domain_is_refused(monkeypatch):
+    monkeypatch.setenv("RMW_IMPLEMENTATION", "rmw_cyclonedds_cpp")
+    monkeypatch.setenv("ROS_DOMAIN_ID", str(DOMAIN))
+    with pytest.raises(InputError, match="rmw_fastrtps_cpp"):
+        make_driver().connect()
+
+
+def test_cyclone_is_not_asked_to_log_its_configuration(robot):
+    from unitree_sdk2py.core import channel
+
+    assert "<Verbosity>none<" in channel.ChannelConfigHasInterface
+    assert "OutputFile" not in channel.ChannelConfigHasInterface

@@ -21,11 +21,15 @@ class Frontend:
         """The (4, 4) motion from the odometry's world into the map's."""
         return self._tracker.correction
 
+    def clean(self, frame: Frame) -> Frame:
+        """The frame without the depth that its sensor cannot have measured."""
+        depth, camera = frame.depth, frame.camera
+        depth = drop_flying_pixels(depth, camera) if self._settings.clean_depth else depth
+        return replace(frame, depth=within_range(depth, camera))
+
     def process(self, frame: Frame) -> Frame:
         """The frame as the maps should take it. Call it for every frame, in order."""
-        if self._settings.clean_depth:
-            depth = drop_flying_pixels(frame.depth, frame.camera)
-            frame = replace(frame, depth=within_range(depth, frame.camera))
+        frame = self.clean(frame)
         if self._settings.correct_poses:
             frame = replace(frame, pose=self._tracker.track(frame))
         return frame

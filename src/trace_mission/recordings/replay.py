@@ -3,17 +3,16 @@
 import math
 import threading
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from trace_core.arrays import State, nest, unnest
-from trace_core.camera import Camera, Frame
+from trace_core.camera import Camera
 from trace_io.recordings.reader import Recording
 from trace_mapping.coarsening import coarsened, coarsening
-from trace_mapping.sensing.depth import drop_flying_pixels, fill_holes
+from trace_mapping.pipeline import MappingPipeline
 from trace_mapping.sensing.registration import Registration
 from trace_mapping.surfel_map import SurfelMap
 from trace_mission.clock import Clock, working_time
@@ -43,7 +42,8 @@ class Replay:
     ) -> None:
         self.clock, self.record = Clock(settings), Record()
         self.surfels = SurfelMap(settings.surfels, settings.mission.seed)
-        self.tracking = TrackingPass(settings, registration)
+        self._pipeline = MappingPipeline(settings.tracking, surfels=self.surfels)
+        self.tracking = TrackingPass(settings, registration, self._pipeline)
         self.estimate = EstimatedTrajectory({}, [], "given", registration, np.eye(4))
         self.coarsening = 1  #: how many times coarser than the settings say the map is
         self.interrupt = threading.Event()
@@ -131,22 +131,22 @@ class Replay:
         if self.coarsening > 1:
             state = self.surfels.state_dict()
             self.surfels = SurfelMap(coarsened(settings.surfels, self.coarsening))
+            self._pipeline.surfels = self.surfels
             self.surfels.restore(state)
 
     def _seed(self) -> Iterator[tuple[float, str]]:
         waiting = self.estimate.keyframes
         picked: set[int] = set()
         frames = self._recording.frames(picked.__contains__)
-        while self._passed < len(waiting) and not self._must_stop():
+        while self._passed < len(waiting) and not (self._must_stop() or self.surfels.full):
             stride = self._stride(len(waiting) - self._passed)
             end = min(self._passed + round(stride * _KEYFRAMES_PER_STEP), len(waiting))
             batch = {waiting[int(place)] for place in np.arange(self._passed, end - 0.5, stride)}
             picked |= batch
             with self.clock.training(self.surfels):
-                keyframes = [self._prepare(*entry) for entry in islice(frames, len(batch))]
-                new = self.surfels.add(keyframes, [fill_holes(frame.depth) for frame in keyframes])
+                added = self._pipeline.seed(islice(frames, len(batch)), self.estimate.place)
             self._passed = end
-            yield self._close(len(keyframes), new)
+            yield self._close(*added)
 
     def _stride(self, waiting: int) -> float:
         """Every how many of the waiting keyframes one can be afforded."""
@@ -154,11 +154,6 @@ class Replay:
         affordable = _SEEDING_SHARE * (spent + self.seconds_left) - spent
         needed = waiting * spent / max(self.keyframes, 1)
         return float(np.clip(needed / max(affordable, 1e-6), 1, waiting))
-
-    def _prepare(self, index: int, frame: Frame) -> Frame:
-        if self._settings.tracking.clean_depth:
-            frame = replace(frame, depth=drop_flying_pixels(frame.depth, frame.camera))
-        return self.estimate.place(index, frame)
 
     def _train(self) -> Iterator[tuple[float, str]]:
         surfels, wanted = self.surfels, self._wanted(self.keyframes)

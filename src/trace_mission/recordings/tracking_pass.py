@@ -9,9 +9,9 @@ import numpy as np
 from trace_core import poses
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Camera, Frame
+from trace_mapping.pipeline import MappingPipeline
 from trace_mapping.sensing import bundle
 from trace_mapping.sensing.anchoring import drifts
-from trace_mapping.sensing.frontend import Frontend
 from trace_mapping.sensing.keyframes import KeyframeChooser
 from trace_mapping.sensing.registration import Registration
 from trace_mission.settings import Settings
@@ -47,7 +47,9 @@ class EstimatedTrajectory(NamedTuple):
 class TrackingPass:
     """Follows a recording frame by frame. It keeps poses, and little of each keyframe."""
 
-    def __init__(self, settings: Settings, registration: Registration) -> None:
+    def __init__(
+        self, settings: Settings, registration: Registration, pipeline: MappingPipeline
+    ) -> None:
         self.indices: list[int] = []
         self.times: list[float] = []
         self.given: list[Array] = []
@@ -57,19 +59,19 @@ class TrackingPass:
         self.cameras: list[tuple[float, ...]] = []
         self._corners: list[bundle.Corners] = []
         self._settings, self._registration = settings, registration
-        self._frontend = Frontend(settings.tracking)
+        self._pipeline = pipeline
         self._chooser = KeyframeChooser(settings.recording.keyframe_spacing)
 
     def follow(self, index: int, frame: Frame, held_out: bool) -> None:
         """Take the next frame. Of one that is held out, only the pose and the time are read."""
         if not held_out:
             # The chooser hands frames back late, so each carries its place as its time.
-            tracked = self._frontend.process(replace(frame, time=len(self.given)))
+            tracked = self._pipeline.add(replace(frame, time=len(self.given))).frame
             self._keep(self._chooser.offer(tracked))
         self.indices.append(index)
         self.times.append(frame.time)
         self.given.append(frame.pose)
-        self.corrections.append(self._frontend.correction)
+        self.corrections.append(self._pipeline.correction)
 
     def pause(self) -> None:
         """Settle the keyframe that is pending, as `state` and `estimate` need."""
@@ -109,7 +111,7 @@ class TrackingPass:
         state = {key: np.array(values) for key, values in self._lists().items()}
         for number, corners in enumerate(self._corners):
             state |= nest(f"corners.{number}", dict(zip(_CORNER_KEYS, corners, strict=True)))
-        state |= nest("frontend", self._frontend.state_dict()) | nest(
+        state |= nest("frontend", self._pipeline.frontend.state_dict()) | nest(
             "chooser", self._chooser.state_dict()
         )
         return state | {"registration": np.array(self._registration)}
@@ -122,7 +124,7 @@ class TrackingPass:
             for number in range(len(self.keyframes))
         ]
         self._registration = Registration(*state["registration"].tolist())
-        self._frontend.restore(unnest("frontend", state))
+        self._pipeline.frontend.restore(unnest("frontend", state))
         self._chooser.restore(unnest("chooser", state))
 
     def _lists(self) -> dict[str, list]:

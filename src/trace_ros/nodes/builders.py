@@ -3,33 +3,28 @@
 Imports stand where they are needed, so that a process loads only its own libraries.
 """
 
-import math
+import os
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
 
 from rcl_interfaces.msg import ParameterDescriptor
-from rclpy.utilities import get_default_context
 
-from trace_core.errors import InputError, require
+from trace_core.errors import InputError
 from trace_io.checkpoint import Checkpoint
 from trace_mapping.warm_up import warm_up_surfels, warm_up_voxels
 from trace_mission.config import FIELDS, flatten
-from trace_mission.robots import make_robot
 from trace_mission.run_folder import RunFolder
 from trace_mission.runtime import set_threads
 from trace_robots.gate import Gate
 from trace_ros.launching.description import Launch
 from trace_ros.nodes.mission import MissionNode
+from trace_ros.protocol import Identity
 from trace_ros.worker import NodeContext, Worker
 
-#: Parameters that every ROS node has.
-ROS_OWN = ("use_sim_time", "start_type_description_service")
-
-_TIMEOUTS = ("frame_timeout", "state_timeout", "progress_timeout", "connect_timeout")
+_TRAINER_NICENESS = 5
 
 
 def build(
@@ -41,14 +36,14 @@ def build(
     def store(slot: str) -> Checkpoint:
         return Checkpoint(RunFolder(launch.out).checkpoints / f"{name}-{slot}")
 
+    folder = launch.out.name if "out" in launch.given else None
+    identity = Identity(launch.mode, launch.settings.mission.robot, folder)
     node: Worker | MissionNode
     if name == "mission":
-        node = MissionNode(launch, interrupt)
+        node = MissionNode(launch, interrupt, identity)
     elif name in launch.workers:
-        context = NodeContext(
-            name, launch.settings.ros, make_robot(launch.settings), interrupt, store
-        )
-        node = _BUILDERS[name](context, launch, stack)
+        context = NodeContext(name, launch.settings.ros, launch.robot, interrupt, store, identity)
+        node = _BUILDERS.get(name, _driver)(context, launch, stack)
     else:
         raise InputError(f"launch {launch.mode} has no such node: give the parameter `mode`")
     for key, value in flatten(launch.settings.model_dump(mode="json")).items():
@@ -60,50 +55,35 @@ def build(
 
 def _sim_bridge(context: NodeContext, launch: Launch, stack: ExitStack) -> Worker:
     from trace_mission.scoring import opened_world
-    from trace_ros.nodes.bridge import LiveBridge, SteppedSensor
+    from trace_ros.nodes.bridge import LiveBridge
     from trace_ros.nodes.lockstep import LockstepNode
 
     settings, robot = launch.settings, context.robot
     world = stack.enter_context(opened_world(settings, robot))
-    if not launch.live:
-        warm_up_voxels()
-        sensor = partial(SteppedSensor, world=world, robot=robot)
-        return LockstepNode(context, Gate(robot, settings.gate), sensor)
-    body: Any
-    if robot.name == "go2":
-        require("unitree_sdk2py", "go2")
-        from trace_robots.platforms.go2.paced import PacedGo2
-
-        drift = settings.sim.drift_distance, math.radians(settings.sim.drift_yaw_deg)
-        body, address = PacedGo2(world.start, settings.mission.seed, drift, _ros_domain()), "lo"
-        body.start()
-    else:
-        from trace_robots.platforms.fr3.process import Fr3Process
-
-        body = Fr3Process(world.start)
-        address = body.host
-    stack.enter_context(closing(body))
-    return LiveBridge(context, world, body, address)
+    if launch.live:
+        body = stack.enter_context(closing(launch.platform.simulate(robot, settings, world.start)))
+        return LiveBridge(context, world, body)
+    warm_up_voxels()
+    return LockstepNode(context, Gate(robot, settings.gate), settings.driver, world)
 
 
-def _driver(context: NodeContext, launch: Launch, stack: ExitStack) -> Worker:
-    from trace_robots.platforms.fr3.driver import Fr3Driver
-    from trace_robots.platforms.go2.driver import Go2Driver
+def _driver(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
+    from trace_robots.executor import Executor
     from trace_ros.nodes.driver import DriverNode
 
-    limits, simulated = launch.settings.driver, launch.mode == "sim"
+    settings, robot, platform = launch.settings, context.robot, launch.platform
+    simulated = launch.mode == "sim"
     if simulated:
-        lenient = {name: getattr(limits, name) * context.ros.leniency for name in _TIMEOUTS}
-        limits = limits.model_copy(update=lenient)
-    robot: Any = context.robot
-    gate = Gate(robot, launch.settings.gate)
+        settings = settings.model_copy(
+            update={"driver": settings.driver.eased(context.ros.leniency)}
+        )
     warm_up_voxels()
-    if robot.name == "fr3":
-        host = None if simulated else launch.required("host")
-        return DriverNode(context, gate, partial(Fr3Driver, robot, gate, limits), host)
-    outside, domain = context.ros.pose_topic is not None, _ros_domain() if simulated else 0
-    go2 = partial(Go2Driver, robot, gate, limits, outside_odometry=outside, domain=domain)
-    return DriverNode(context, gate, go2, None if simulated else launch.required("interface"))
+
+    def make(address: str) -> Executor:
+        driver = platform.driver(robot, settings, address)
+        return Executor(driver, Gate(robot, settings.gate), settings.driver)
+
+    return DriverNode(context, make, None if simulated else launch.address)
 
 
 def _bag_player(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
@@ -132,6 +112,7 @@ def _splat_mapper(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
     settings, save = launch.settings, RunFolder(launch.out).save_map
     if launch.live:
         # Training goes on while the robot moves, and must leave a core to the gate's frames.
+        os.nice(_TRAINER_NICENESS)
         set_threads(max(set_threads() - 1, 1))
     surfels = SurfelMap(settings.surfels, settings.mission.seed)
     warm_up_surfels(settings.surfels.method)
@@ -150,15 +131,8 @@ def _planner(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
     return PlannerNode(context, make)
 
 
-def _ros_domain() -> int:
-    """A simulated Go2 shares the ROS domain, so that missions on one machine keep apart."""
-    return int(get_default_context().get_domain_id())
-
-
 _BUILDERS: dict[str, Callable[[NodeContext, Launch, ExitStack], Worker]] = {
     "sim_bridge": _sim_bridge,
-    "go2_driver": _driver,
-    "fr3_driver": _driver,
     "bag_player": _bag_player,
     "voxel_mapper": _voxel_mapper,
     "splat_mapper": _splat_mapper,

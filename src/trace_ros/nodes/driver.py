@@ -1,10 +1,11 @@
-"""The `go2_driver` and `fr3_driver` nodes: trajectories and obstacles in; motion and state out."""
+"""A platform's driver node: trajectories and obstacles in; motion and the robot's state out."""
 
 import math
 import re
+import threading
 import time
 from collections.abc import Callable
-from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,181 +13,215 @@ from geometry_msgs.msg import TransformStamped
 from rclpy.qos import qos_profile_sensor_data
 
 from trace_core.arrays import Array
-from trace_core.errors import MissionFault
+from trace_core.errors import InputError, MissionFault, TraceError
 from trace_core.trajectory import Plan, Trajectory
-from trace_robots.driver import Driver, Progress
-from trace_robots.gate import Gate
-from trace_robots.platforms.go2.driver import Go2Driver
-from trace_ros import topics
-from trace_ros.node import BEAT, Fields, Latest, Peer
+from trace_robots.executor import Executor
+from trace_robots.motion import Motion
+from trace_ros import requests, topics
+from trace_ros.node import BEAT, Latest
 from trace_ros.nodes.executor import ExecutorNode
-from trace_ros.wire import states
-from trace_ros.wire.messages import NANOSECONDS, pose_of
+from trace_ros.peer import Peer
+from trace_ros.sensors.odometry import OdometryFrames
+from trace_ros.wire import maps, states
+from trace_ros.wire.messages import NANOSECONDS, pose_of, stamp_of
 from trace_ros.worker import NodeContext
 
 _TRACK_STEP = 0.01  #: metres that the body moves between the states of the recorded track
-#: A robot is at rest when it has stayed within so many metres for so many seconds.
-_STILL_METRES, _STILL_SECONDS = 0.0005, 0.5
+_WATCH_PERIOD = 0.05
 
 
 class DriverNode(ExecutorNode):
-    """Steps a `Driver` at its rate, on the main thread, moving or not.
+    """Steps its executor on a thread of its own, whatever the requests wait for, and watches that
+    thread from another.
 
-    `make` builds the driver for an address. Without `address`, it is the simulator's.
+    `make` builds the executor for a robot's address. Without `address`, it is the simulator's.
     """
 
     def __init__(
-        self, context: NodeContext, gate: Gate, make: Callable[[str], Driver], address: str | None
+        self, context: NodeContext, make: Callable[[str], Executor], address: str | None
     ) -> None:
-        super().__init__(context, gate)
+        super().__init__(context)
         self._make, self._address = make, address
         self._simulator = None if address else Peer(self, "sim_bridge")
         self._correction = Latest(self, TransformStamped, topics.CORRECTION)
         self._states = None if self.ros.pose_topic else states.StateWriter(self, self.robot)
-        self._published = -math.inf
+        self._published, self._pose_stamp = -math.inf, -1
+        self._closing = threading.Event()
+        self._connected = self._started = self._opened = self._halting = False
+        self._failure: str | None = None  # for the control thread to act on
+        self._restarted = False  # since the mission last asked where the robot is
+        self._visited: Array | None = None  # the last state of the recorded track
 
     def serve(self) -> None:
         while not (address := self.wait(self._find_address, BEAT)):
             if self.dismissed():
                 return
-        self._driver = self._make(address)
-        self.pace = 1 / self._driver.settings.rate
-        with closing(self._driver):
-            self._driver.connect()
-            if self.ros.pose_topic and isinstance(self._driver, Go2Driver):
-                kind = states.state_type(self.robot, self.ros)
-                self.listen(kind, self.ros.pose_topic, qos_profile_sensor_data, self._take_odometry)
-            super().serve()
-
-    @property
-    def here(self) -> Array:  # type: ignore[override]
-        return self._driver.state
-
-    @property
-    def stamp(self) -> int:  # type: ignore[override]
-        return int(self.get_clock().now().nanoseconds)
-
-    def on_start(self) -> Fields:
-        self._driver.start()
-        return {"start": self._driver.reading.state.tolist()}
-
-    def on_locate(self, stamp: int) -> Fields:
-        self.expect(lambda: self._correction.reached(stamp), topics.CORRECTION)
-        self.idle()
-        return super().on_locate(stamp)
-
-    def idle(self) -> None:
-        if self.mission.status.get("halt"):
-            self._driver.stop("the mission has ended")
-        self._step()
-
-    def execute(self, wanted: Trajectory) -> None:
-        """Follow `wanted`. When a heartbeat is late, stop, and go on from there if it returns."""
-        self._began, self._visited = time.monotonic(), (0.0, self.here)
-        rest = wanted
+        executor = self.robot_executor = self._make(address)
+        executor.connect()
+        self._connected = True
+        if self.ros.pose_topic and not self.robot.fixed_base:
+            kind = states.state_type(self.robot, self.ros)
+            take = partial(self._take_pose, OdometryFrames(self, self.robot))
+            self.listen(kind, self.ros.pose_topic, qos_profile_sensor_data, take)
+        self.watch(self._report_fault)
+        control = self._repeat(self._control, 1 / executor.settings.rate)
+        self._repeat(executor.watch, _WATCH_PERIOD)
         try:
-            while self._await_clearance():
-                self._driver.start()
-                skipped = len(wanted) - len(rest)
-                admitted, progress = self._follow(rest)
-                self.note_blocked(progress.blocked)
-                reached = progress.index if progress.blocked is not None else len(admitted) - 1
-                self.report["passed"] = max(skipped + reached + 1, 1)
-                if not progress.moving:
-                    break
-                self._driver.stop("the mission paused it")
-                self._come_to_rest()
-                ahead = slice(progress.index + 1, None)
-                waypoints = np.vstack([self.here, rest.states[ahead]])
-                rest = self.robot.trajectory(Plan(waypoints, np.pad(rest.keyframes[ahead], (1, 0))))
-        except BaseException as error:
-            self._driver.stop(str(error))
-            raise
+            super().serve()
         finally:
-            self._record(0.0)
+            self._closing.set()
+            control.join(executor.settings.stop_timeout)
+            if not control.is_alive():
+                executor.close()
+        if not executor.stopped:
+            executor.check()
 
-    def _follow(self, trajectory: Trajectory) -> tuple[Trajectory, Progress]:
-        """Drive until the motion ends, or until it must pause or halt."""
-        admitted, result = self._driver.follow(self.mirror.space, trajectory)
-        progress, viewed = Progress(0, len(admitted) > 1, result.blocked), 0
-        while True:
-            cut_short = not progress.moving and progress.blocked is not None and progress.index > 0
-            if admitted.keyframes[viewed : progress.index + 1].any() or cut_short:
-                self.take_view(self.stamp)
-            viewed = progress.index + 1
-            if not progress.moving or self.held() or self.halted():
-                return admitted, progress
-            progress = self._tick()
+    def stamp(self) -> int:
+        return time.time_ns() if self._simulator else int(self.get_clock().now().nanoseconds)
 
-    def _await_clearance(self) -> bool:
-        """Stand until every node is heard and a fresh frame is mapped; False if halted first."""
-        timeout, since = self._driver.settings.frame_timeout, time.monotonic()
-        while not self.halted():
-            self._tick()
-            if self.held():
-                since = time.monotonic()
-            elif self._is_fresh():
-                return True
-            elif time.monotonic() > since + 2 * timeout:
-                raise MissionFault(
-                    f"camera frames are stale: none newer than {timeout} s (driver.frame_timeout)"
-                )
-        return False
+    def fail(self, error: TraceError) -> None:
+        """The robot stops first. The mission hears of it once it is known whether it has."""
+        if not self._connected or isinstance(error, InputError):
+            super().fail(error)
+        elif self.robot_executor.fault:
+            self._report_fault()
+        else:
+            self._failure = self._failure or str(error)
 
-    def _come_to_rest(self) -> None:
-        """Keep reading a robot that was told to stop, until it has, or should have."""
-        anchor, moved_at = self.here, time.monotonic()
-        deadline = moved_at + self._driver.settings.progress_timeout
-        while time.monotonic() < min(moved_at + _STILL_SECONDS, deadline):
-            self._tick()
-            if self.robot.displacement(self.here, anchor) > _STILL_METRES:
-                anchor, moved_at = self.here, time.monotonic()
+    def on_start(self, _: requests.Start) -> requests.Site:
+        try:
+            self.robot_executor.start()
+        except MissionFault as refusal:
+            super().fail(refusal)
+            raise
+        self._started = True
+        return requests.Site(self.robot_executor.reading.state)
 
-    def _tick(self) -> Progress:
-        """One control period within a motion."""
-        time.sleep(self.pace - time.monotonic() % self.pace)
-        if self.mirror.take_changes(self.changes.message) and self._is_fresh():
-            self._driver.saw(self.mirror.space)
-        progress = self._step()
-        self._record(_TRACK_STEP)
-        return progress
+    def on_open_motion(self, request: requests.OpenMotion) -> int:
+        stamp, self._opened = super().on_open_motion(request), True
+        return stamp
 
-    def _step(self) -> Progress:
-        if self._correction.message and isinstance(self._driver, Go2Driver):
-            self._driver.correction = pose_of(self._correction.message)
-        progress, reading = self._driver.step(), self._driver.reading
-        if self._states and reading.stamp > self._published:
+    def on_locate(self, request: requests.Locate) -> requests.Located:
+        self.expect(lambda: self._correction.reached(request.stamp), topics.CORRECTION)
+        self.robot_executor.correction, self._restarted = pose_of(self._correction.message), False
+        return super().on_locate(request)
+
+    def execute(self, wanted: Trajectory) -> Motion | None:
+        """After a stop that needed a start, the plan is dropped: the robot may be elsewhere."""
+        executor, motion = self.robot_executor, None
+        if executor.needs_start is None and not self._restarted:
+            motion = executor.follow(self.mirror.space, wanted)
+            self._accompany(motion)
+        while executor.needs_start and not (self.halted() or executor.fault):
+            self.wait(self.halted, BEAT)
+            self.idle()
+        return motion
+
+    def _accompany(self, motion: Motion) -> None:
+        """Record the track and ask for the keyframes, until the robot is at rest."""
+        executor, began, views = self.robot_executor, time.monotonic(), 0
+        self._visited = executor.state if self._visited is None else self._visited
+        while executor.busy and not executor.fault:
+            if self.halted():
+                self._halting = True
+                if executor.reading.operator:
+                    break
+            time.sleep(1 / executor.settings.rate)
+            if motion.views > views:
+                views = motion.views
+                self.take_view()
+            self._record(time.monotonic() - began, _TRACK_STEP)
+            self.idle()
+        self._record(time.monotonic() - began, 0.0)
+
+    def _record(self, seconds: float, spacing: float) -> None:
+        """Add the way from the last recorded state to the track, if it is `spacing` metres off."""
+        last, here, track = self._visited, self.robot_executor.state, self.moved.track
+        self.moved.seconds = seconds
+        if last is not None and np.isfinite(here).all():
+            way = self.robot.trajectory(Plan(np.stack([last, here]))).states[1:]
+            if len(way) > 1 or self.robot.displacement(here, last) > spacing:
+                times = np.linspace(track[-1][0] if track else 0.0, seconds, len(way) + 1)
+                for at, state in zip(times[1:], way, strict=True):
+                    self.visit(at, state)
+                self._visited = here
+
+    def _repeat(self, work: Callable[[], None], period: float) -> threading.Thread:
+        def run() -> None:
+            while not self._closing.wait(period - time.monotonic() % period):
+                try:
+                    work()
+                except Exception as error:  # The robot needs this thread to stop.
+                    self.robot_executor.fail(f"{type(error).__name__}: {error}")
+
+        thread = threading.Thread(target=run, daemon=True)
+        thread.start()
+        return thread
+
+    def _control(self) -> None:
+        """One period: tell the executor what has arrived, step it, and say how it stands."""
+        executor, halt = self.robot_executor, self._halting or self.told_to_halt()
+        with executor.lock:
+            if self._failure:
+                executor.fail(self._failure)
+            if halt:
+                executor.stop("the mission has ended")
+            executor.hold(self.held_since())
+            self._take_map()
+            executor.step()
+            if not halt:
+                self._answer_start_call()
+        paused = self._started and not (halt or executor.busy or executor.fault)
+        reason = executor.needs_start if paused else None
+        self.announce(needs_start=reason, halted=halt and executor.stopped)
+        self.complain("paused", reason and f"stopped, as {reason}. To go on, call trace/start")
+        self._publish_state()
+
+    def _take_map(self) -> None:
+        if self._correction.message:
+            self.robot_executor.correction = pose_of(self._correction.message)
+        changes = self.changes.message
+        if self._opened and self.mirror.take_changes(changes):
+            self.robot_executor.saw(
+                self.mirror.space, self._steady(self.mirror.stamp), maps.is_blind(changes)
+            )
+
+    def _answer_start_call(self) -> None:
+        call, answer = self.mission.status.start_call, self.status.start_answer
+        if call is not None and not (answer and answer[0] == call) and not self.mission.late:
+            try:
+                self._restarted = True
+                self.robot_executor.start()
+                self.announce(start_answer=(call, None), needs_start=None)
+            except MissionFault as refusal:
+                self.announce(start_answer=(call, str(refusal)))
+
+    def _publish_state(self) -> None:
+        reading = self.robot_executor.reading
+        if self._states and reading.stamp > self._published and np.isfinite(reading.state).all():
             self._published = reading.stamp
-            stamp = self.stamp - round((time.monotonic() - reading.stamp) * NANOSECONDS)
+            stamp = self.stamp() - round((time.monotonic() - reading.stamp) * NANOSECONDS)
             turn = None if reading.pose is None else reading.pose[:3, :3]
             self._states.send(stamp, reading.state, turn)
-        self.draw()
-        return progress
 
-    def _is_fresh(self) -> bool:
-        """Whether the last mapped frame was taken lately. Frames that flow but lag do not count."""
-        return self.stamp - self.mirror.stamp < self._driver.settings.frame_timeout * NANOSECONDS
+    def _report_fault(self) -> None:
+        if fault := self.robot_executor.fault:
+            super().fail(MissionFault(fault))
 
-    def _record(self, spacing: float) -> None:
-        """Add the way from the last recorded state to the track, if it is `spacing` metres off."""
-        (before, last), here = self._visited, self.here
-        now = self.report["seconds"] = time.monotonic() - self._began
-        if self.robot.displacement(here, last) > spacing:
-            way = self.robot.trajectory(Plan(np.stack([last, here]))).states[1:]
-            for seconds, state in zip(np.linspace(before, now, len(way) + 1)[1:], way, strict=True):
-                self.visit(seconds, state)
-            self._visited = now, here
+    def _steady(self, stamp: int) -> float:
+        """A message's stamp on the executor's clock. None is younger than its arrival."""
+        return time.monotonic() - max(self.stamp() - stamp, 0) / NANOSECONDS
 
     def _find_address(self) -> str | None:
         """A simulated mission never reaches beyond this machine, whatever it is told."""
         if self._simulator is None:
             return self._address
-        address = self._simulator.status.get("address", "")
-        return address if re.fullmatch(r"lo|127(\.\d+){3}", address) else None
+        address = self._simulator.status.address
+        return address if re.fullmatch(r"(lo|127(\.\d+){3})(:\d+)?", address) else None
 
-    def _take_odometry(self, message: Any) -> None:
-        assert isinstance(self._driver, Go2Driver)
-        try:
-            self._driver.feed_odometry(pose_of(message))
-        except ValueError:
-            self.notice("state", f"a message on {self.ros.pose_topic} holds no valid pose")
+    def _take_pose(self, frames: OdometryFrames, message: Any) -> None:
+        """Outside odometry. A stamp that repeats is no news."""
+        if (stamp := stamp_of(message.header)) != self._pose_stamp:
+            self._pose_stamp = stamp
+            if (body := frames.body(message)) is not None:
+                self.robot_executor.driver.locate(body, self._steady(stamp))

@@ -1,9 +1,8 @@
-"""What every node that moves the robot does: it mirrors known-free space and holds the gate."""
+"""What every node that moves the robot does: it mirrors known-free space, and holds an executor."""
 
 import time
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from sensor_msgs.msg import PointCloud2
@@ -13,23 +12,23 @@ from visualization_msgs.msg import MarkerArray
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.errors import MissionFault
 from trace_core.trajectory import Plan, Trajectory
-from trace_robots.gate import Gate
-from trace_ros import topics
-from trace_ros.node import BEAT, Fields, Latest
+from trace_robots.executor import Executor
+from trace_robots.motion import Motion
+from trace_ros import requests, topics
+from trace_ros.node import BEAT, Latest
 from trace_ros.wire import maps, messages, plans
 from trace_ros.wire.body import body_markers
 from trace_ros.worker import NodeContext, Preempted, Worker
 
 
 class ExecutorNode(Worker, ABC):
-    """Executes what arrives on /trace/trajectory, as far as the gate admits it."""
+    """Hands what arrives on trace/trajectory to its executor."""
 
-    here: Array  #: the robot's (D,) state in the map's frame
-    stamp: int  #: the present, on the camera's clock
+    robot_executor: Executor  #: `executor` is rclpy's
+    mirror: maps.SpaceReader
 
-    def __init__(self, context: NodeContext, gate: Gate) -> None:
+    def __init__(self, context: NodeContext) -> None:
         super().__init__(context)
-        self.gate = gate
         self.changes = Latest(self, PointCloud2, topics.SPACE_CHANGES)
         self._whole = Latest(self, PointCloud2, topics.SPACE)
         self._trajectories = Latest(self, plans.trajectory_type(self.robot), topics.TRAJECTORY)
@@ -37,65 +36,69 @@ class ExecutorNode(Worker, ABC):
         self._body = self.create_publisher(MarkerArray, topics.BODY, topics.LATEST)
         self._last_view = -1
         self._drawn_at = 0.0
-        #: The reply to the present order to move, filled in as the motion goes.
-        self.report: Fields = {}
-
-    def on_open(self, fine: list[Any], slot: str | None) -> Fields:
-        self.mirror = maps.SpaceReader(maps.grid_of(fine))
-        if slot is not None:
-            self.restore(self.saved(slot))
-        self.expect(self._views.get_subscription_count, f"a subscriber to {topics.VIEWS}")
-        return {"stamp": self.stamp}
-
-    def on_locate(self, stamp: int) -> Fields:
-        """Take in the map that bears `stamp`, and say where the robot is in it."""
-        self.mirror.take_whole(self.arrival(self._whole, stamp))
-        return {"state": self.here.tolist()}
-
-    def on_recover(self) -> Fields:
-        return plans.plan_fields(self.gate.recovery(self.mirror.space, self.here))
-
-    def on_move(self, stamp: int, count: int, views: list[int]) -> Fields:
-        """Follow the first `count` points of the trajectory that bears `stamp`.
-
-        `views` are the points that give keyframes. The reply holds the track, also after a fault.
-        """
-        self.report = {"track": [], "seconds": 0.0, "gating": 0.0, "passed": 1, "blocked": None}
-        with suppress(Preempted):
-            try:
-                message = self.arrival(self._trajectories, stamp)
-                waypoints = plans.waypoints_of(message, self.robot, self.here)[:count]
-                marked = np.isin(np.arange(len(waypoints)), views)
-                self.execute(self.robot.trajectory(Plan(waypoints, marked)))
-            except MissionFault as fault:
-                self.fail(fault)
-        return self.report | {"stamp": self.stamp, "last_view": self._last_view}
+        self.moved = requests.Moved()  #: the reply to the present move, filled in as it goes
 
     @abstractmethod
-    def execute(self, wanted: Trajectory) -> None:
-        """Move, and fill in `report`."""
+    def stamp(self) -> int:
+        """The present, on the camera's clock."""
+
+    @abstractmethod
+    def execute(self, wanted: Trajectory) -> Motion | None:
+        """Move until the robot is at rest, and fill in the track and the seconds of `moved`."""
+
+    def on_open_motion(self, request: requests.OpenMotion) -> int:
+        self.mirror = maps.SpaceReader(request.fine)
+        if request.slot is not None:
+            self.restore(self.saved(request.slot))
+        self.expect(self._views.get_subscription_count, f"a subscriber to {topics.VIEWS}")
+        return self.stamp()
+
+    def on_locate(self, request: requests.Locate) -> requests.Located:
+        """Take in the whole map, and say where the robot is in it."""
+        whole, executor = self.arrival(self._whole, request.stamp), self.robot_executor
+        with executor.lock:
+            self.mirror.take_whole(whole)
+            return requests.Located(executor.state, executor.needs_start is None)
+
+    def on_recover(self, _: requests.Recover) -> requests.Proposal:
+        executor = self.robot_executor
+        with executor.lock:
+            return requests.Proposal(executor.gate.recovery(self.mirror.space, executor.state))
+
+    def on_move(self, request: requests.Move) -> requests.Moved:
+        """The reply holds the track, also after a fault."""
+        moved = self.moved = requests.Moved()
+        with suppress(Preempted):
+            try:
+                message = self.arrival(self._trajectories, request.stamp)
+                states = plans.waypoints_of(message, self.robot, self.robot_executor.state)
+                views = np.isin(np.arange(request.count), request.views)
+                motion = self.execute(self.robot.trajectory(Plan(states[: request.count], views)))
+                moved.passed = motion.passed if motion else request.count
+                moved.blocked = motion.blocked if motion else None
+                self.robot_executor.check()
+            except MissionFault as fault:
+                self.fail(fault)
+        moved.stamp, moved.last_view = self.stamp(), self._last_view
+        return moved
 
     def visit(self, seconds: float, state: Array) -> None:
         """Add a (D,) state to the track, so many seconds into the motion."""
-        self.report["track"].append([seconds, *state.tolist()])
+        self.moved.track.append([float(seconds), *state.tolist()])
 
-    def note_blocked(self, state: Array | None) -> None:
-        if state is not None:
-            self.report["blocked"] = state.tolist()
+    def take_view(self) -> None:
+        """Have the frame nearest to the present made a keyframe."""
+        self._last_view = self.stamp()
+        self._views.publish(messages.header(self._last_view))
 
-    def take_view(self, stamp: int) -> None:
-        """Have the frame nearest to `stamp` made a keyframe."""
-        self._last_view = stamp
-        self._views.publish(messages.header(stamp))
-
-    def draw(self) -> None:
+    def idle(self) -> None:
         """Show the body in RViz."""
         if time.monotonic() > self._drawn_at + BEAT and self._body.get_subscription_count():
-            self._drawn_at = time.monotonic()
-            self._body.publish(body_markers(messages.header(self.stamp), self.robot, self.here))
+            self._drawn_at, head = time.monotonic(), messages.header(self.stamp())
+            self._body.publish(body_markers(head, self.robot, self.robot_executor.state))
 
     def state_dict(self) -> State:
-        return nest("gate", self.gate.state_dict())
+        return nest("gate", self.robot_executor.gate.state_dict())
 
     def restore(self, state: State) -> None:
-        self.gate.restore(unnest("gate", state))
+        self.robot_executor.gate.restore(unnest("gate", state))

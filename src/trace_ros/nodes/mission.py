@@ -1,6 +1,9 @@
 """The `mission` node: horizons, the budget, the services and the run folder."""
 
+import itertools
 import threading
+import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,22 +17,25 @@ from trace_io.mesh_file import write_mesh
 from trace_mission import progress, results, rules
 from trace_mission.loop import Loop
 from trace_mission.run_folder import Metrics, RunFolder
-from trace_ros import topics
+from trace_robots.executor import MAY_BE_MOVING
+from trace_ros import requests, topics
 from trace_ros.launching.description import Launch
 from trace_ros.node import BEAT, TraceNode
+from trace_ros.protocol import Identity, Status
 from trace_ros.stages import SPLATS, NodeStages, ReplayStages
 from trace_ros.supervisor import Supervisor
 from trace_ros.wire import messages
 
 _END_OF_RECORDING = "end of recording"
 _MAX_SHOWN_POSES = 500
+_START_SECONDS = 5.0  #: that the driver has to answer a start
 
 
 class MissionNode(TraceNode):
     """Runs the loop over the other nodes. `interrupt` is set by a signal or by /trace/stop."""
 
-    def __init__(self, launch: Launch, interrupt: threading.Event) -> None:
-        super().__init__("mission", launch.settings.ros)
+    def __init__(self, launch: Launch, interrupt: threading.Event, identity: Identity) -> None:
+        super().__init__("mission", launch.settings.ros, identity)
         self._launch, self._interrupt = launch, interrupt
         self._folder = RunFolder(launch.out)
         self._supervisor = Supervisor(self, launch.workers, interrupt)
@@ -40,16 +46,30 @@ class MissionNode(TraceNode):
         self._travelled = self.create_publisher(Path, topics.TRAVELLED, topics.LATEST)
         group = ReentrantCallbackGroup()
         for name, answer in (("start", self._start), ("stop", self._stop), ("save", self._save)):
-            self.create_service(Trigger, f"/trace/{name}", answer, callback_group=group)
+            self.create_service(Trigger, f"trace/{name}", answer, callback_group=group)
+        self._waiting: list[tuple[Callable[[], object], float, Future]] = []
+        self._calls = itertools.count()
+        self.watch(self._wake_services)
         self._enter("starting")
 
     def serve(self) -> None:
         """Run one mission. A fault is raised after what there is has been saved."""
         launch, folder = self._launch, self._folder
         mission = launch.settings.mission
-        loop = Loop(mission, self._stages, folder.checkpoint, self._interrupt, [self._observe])
+        loop = Loop(
+            mission,
+            self._stages,
+            folder.checkpoint,
+            self._interrupt,
+            [self._observe],
+            is_full=launch.settings.surfels.is_full,
+        )
         try:
             folder.check(launch.settings, launch.resume)
+            if launch.mode == "sim":
+                from trace_sim_bridge.sources import fingerprint
+
+                folder.bind(fingerprint(mission.scene))
             if launch.resume and (state := folder.saved_state()):
                 loop.restore(state)
             self._await_start()
@@ -102,12 +122,12 @@ class MissionNode(TraceNode):
     def _write(self, reason: str, last: bool) -> tuple[Metrics, str | None]:
         """Write map, track and figures. Returns the figures, and why there is no map if none."""
         stages, folder = self._stages, self._folder
-        totals = self._supervisor.insist(SPLATS, "save", last=last)
-        backend = (totals or stages.surfels.totals)["backend"]
+        totals = self._supervisor.call(SPLATS, requests.Save(last))
+        backend = (totals or stages.surfels.totals).backend
         metrics = results.summary(stages.record, stages.clock, reason, backend)
         if totals:
-            metrics |= {name: totals[name] for name in ("surfels", "training_views")}
-        folder.save_record(stages.record, stages.robot, np.array(stages.site["to_user"]))
+            metrics |= {"surfels": totals.surfels, "training_views": totals.training_views}
+        folder.save_record(stages.record, stages.robot, stages.site.to_user)
         folder.save_metrics(metrics)
         unsaved = None
         if not totals:
@@ -123,7 +143,7 @@ class MissionNode(TraceNode):
 
         settings, folder = self._launch.settings, self._folder
         self._enter("scoring")
-        if self._stages.site["generated"]:
+        if self._stages.site.generated:
             with opened_world(settings, self._stages.robot) as world:
                 write_mesh(folder.scene, world.scene.mesh().transformed(world.to_user))
         return score_saved(folder, settings) if whole else {"scene": settings.mission.scene}
@@ -144,24 +164,66 @@ class MissionNode(TraceNode):
         self.figures["phase"] = phase
         self.announce(phase=phase)
 
-    def _start(self, _: Any, response: Trigger.Response) -> Trigger.Response:
-        """Refused until all is ready, so that a robot never sets off long after the call."""
-        phase = self.figures["phase"]
-        response.success = phase == "ready"
-        response.message = "started" if response.success else f"refused: the mission is {phase}"
-        self._started |= response.success
+    async def _start(self, _: Any, response: Trigger.Response) -> Trigger.Response:
+        """Refused unless it can act at once, so that a robot never sets off long after the call."""
+        phase = self.status.phase
+        refusal: str | None = f"the mission is {phase}"
+        if phase == "ready":
+            self._started, refusal = True, None
+        elif phase == "running" and self._driver_status().needs_start:
+            refusal = await self._start_again()
+        response.success = refusal is None
+        response.message = f"refused: {refusal}" if refusal else "started"
         return response
 
-    def _stop(self, _: Any, response: Trigger.Response) -> Trigger.Response:
+    async def _start_again(self) -> str | None:
+        """Have a robot that was stopped go on. Returns why it does not."""
+        call = next(self._calls)
+        self.announce(start_call=call)
+        await self._when(
+            lambda: (self._driver_status().start_answer or [None])[0] == call, _START_SECONDS
+        )
+        self.announce(start_call=None)
+        answered, refusal = self._driver_status().start_answer or (None, None)
+        return refusal if answered == call else "the driver does not answer"
+
+    async def _stop(self, _: Any, response: Trigger.Response) -> Trigger.Response:
+        """Succeeds once a real robot was measured at rest."""
+        launch, status = self._launch, self._driver_status
+        drives = launch.live and self.status.phase != "starting"
         self._interrupt.set()
         self.announce(halt=True)
-        response.success, response.message = True, "stopping and saving"
+        if drives:
+            limits = launch.settings.driver.eased(self.ros.leniency if launch.simulator else 1)
+            await self._when(lambda: status().halted or status().fault, limits.stop_timeout + 1)
+        fault = status().fault or ""
+        response.success = (
+            not drives or status().halted or bool(fault and MAY_BE_MOVING not in fault)
+        )
+        unsure = fault or f"{launch.mover} has not confirmed the stop. {MAY_BE_MOVING}"
+        response.message = "stopped, and saving" if response.success else unsure
         return response
+
+    def _driver_status(self) -> Status:
+        return self._supervisor.status_of(self._launch.mover)
+
+    def _when(self, probe: Callable[[], object], seconds: float) -> Future:
+        """A future that is done once `probe` is true, or after so many seconds."""
+        future: Future = Future(executor=self.executor)
+        self._waiting.append((probe, time.monotonic() + seconds, future))
+        return future
+
+    def _wake_services(self) -> None:
+        for entry in list(self._waiting):
+            probe, deadline, future = entry
+            if probe() or time.monotonic() > deadline:
+                self._waiting.remove(entry)
+                future.set_result(None)
 
     async def _save(self, _: Any, response: Trigger.Response) -> Trigger.Response:
         problem: str | None = f"refused: the mission is {self.figures['phase']}"
         if self.figures["phase"] == "running":
-            saved: Future[str | None] = Future()
+            saved: Future = Future(executor=self.executor)
             self._saves.append(saved)
             problem = await saved
         response.success, response.message = not problem, problem or f"saved in {self._folder.path}"

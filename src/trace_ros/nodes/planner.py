@@ -1,7 +1,6 @@
 """The `planner` node: the map in; a trajectory, its path and the information map out."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from sensor_msgs.msg import PointCloud2
@@ -10,8 +9,8 @@ from trace_core.arrays import State
 from trace_core.camera import Camera
 from trace_core.snapshot import MapSnapshot, Planner
 from trace_planner.information import raw_information
-from trace_ros import topics
-from trace_ros.node import Fields, Latest
+from trace_ros import requests, topics
+from trace_ros.node import Latest
 from trace_ros.wire import maps, messages, plans
 from trace_ros.worker import NodeContext, Worker
 
@@ -28,32 +27,30 @@ class PlannerNode(Worker):
         self._plans = plans.PlanWriter(self, self.robot)
         self._information = self.create_publisher(PointCloud2, topics.INFORMATION, topics.LATEST)
 
-    def on_open(
-        self, grid: list[Any], fine: list[Any], camera: list[Any], slot: str | None
-    ) -> None:
-        self._grid, self._space = maps.grid_of(grid), maps.SpaceReader(maps.grid_of(fine))
-        self._planner = self._build(Camera(*camera))
-        if slot is not None:
-            self._planner.restore(self.saved(slot))
+    def on_open_planner(self, request: requests.OpenPlanner) -> None:
+        self._grid, self._space = request.grids.coarse, maps.SpaceReader(request.grids.fine)
+        self._planner = self._build(request.camera)
+        if request.slot is not None:
+            self._planner.restore(self.saved(request.slot))
 
-    def on_plan(self, stamp: int, state: list[float]) -> Fields:
-        """Plan from the robot's `state` on the map that bears `stamp`."""
-        grid = self._grid
+    def on_make_plan(self, request: requests.MakePlan) -> requests.Proposal:
+        grid, stamp = self._grid, request.stamp
         self._space.take_whole(self.arrival(self._whole, stamp))
         voxels = maps.voxels_of(self.arrival(self._voxels, stamp), grid)
         surfels = maps.summary_of(self.arrival(self._confidence, stamp), grid)
-        snapshot = MapSnapshot(grid, voxels, surfels, self._space.space)
-        plan = self._planner.plan(snapshot, np.array(state))
+        observed = request.keyframe_poses.reshape(-1, 4, 4), request.track.reshape(-1, 3)
+        snapshot = MapSnapshot(grid, voxels, surfels, self._space.space, None, *observed)
+        plan = self._planner.plan(snapshot, request.state)
         if plan is not None:
             self._plans.send(stamp, plan)
         if self._information.get_subscription_count():
             value = raw_information(snapshot).astype(np.float32)
             cloud = maps.cells_message(messages.header(stamp), grid, value > 0, information=value)
             self._information.publish(cloud)
-        return plans.plan_fields(plan)
+        return requests.Proposal(plan)
 
-    def on_blocked(self, state: list[float]) -> None:
-        self._planner.blocked(np.array(state))
+    def on_blocked(self, request: requests.Blocked) -> None:
+        self._planner.blocked(request.state)
 
     def state_dict(self) -> State:
         return self._planner.state_dict()

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from itertools import islice
-from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import TransformStamped
@@ -16,8 +15,8 @@ from trace_core.grid import Box
 from trace_io.recordings.reader import Recording
 from trace_io.stamps import OPTICAL_IN
 from trace_mapping.sensing.keyframes import KeyframeChooser
-from trace_ros import topics
-from trace_ros.node import Fields, Latest
+from trace_ros import requests, topics
+from trace_ros.node import Latest
 from trace_ros.wire import messages, states
 from trace_ros.wire.camera import SteppedCamera
 from trace_ros.worker import NodeContext, Preempted, Worker
@@ -51,20 +50,19 @@ class Player(Worker):
         self._time = self._first.time
         self._show(self._first)
 
-    def on_start(self) -> Fields:
-        box = [self._box.lower.tolist(), self._box.upper.tolist()]
-        return {"box": box, "start": self._state.tolist()}
+    def on_start(self, _: requests.Start) -> requests.Site:
+        return requests.Site(self._state, self._box)
 
-    def on_open(self, fine: list[Any], slot: str | None) -> Fields:
-        if slot is not None:
-            self._next = int(self.saved(slot)["next"])
+    def on_open_motion(self, request: requests.OpenMotion) -> int:
+        if request.slot is not None:
+            self._next = int(self.saved(request.slot)["next"])
         first = self._next
         self._frames = self._recording.frames(lambda index: index >= first)
         self.expect(self._views.get_subscription_count, f"a subscriber to {topics.VIEWS}")
         assert self._first is not None
-        return {"stamp": self._show(self._first)}
+        return self._show(self._first)
 
-    def on_play(self) -> Fields:
+    def on_play(self, _: requests.Play) -> requests.Moved:
         """Play one horizon. The track holds each frame's own time and its corrected pose."""
         track, began, keyframes = [], self._camera.seconds, 0
         self._stamps.clear()
@@ -72,7 +70,7 @@ class Player(Worker):
             for index, frame in islice(self._frames, _FRAMES_PER_HORIZON):
                 self._stamps[frame.time] = self._show(frame)
                 correction = messages.pose_of(self.arrival(self._correction, self._stamp))
-                track.append([frame.time, *poses.to_tum(correction @ frame.pose).tolist()])
+                track.append([float(frame.time), *poses.to_tum(correction @ frame.pose).tolist()])
                 self._next = index + 1
                 keyframes += self._mark(self._chooser.offer(frame))
                 if keyframes >= _KEYFRAMES_PER_HORIZON or self.halted():
@@ -80,12 +78,7 @@ class Player(Worker):
             self._mark(self._chooser.flush())
         self.complain("losses", self._recording.describe_losses() or None)
         seconds = self._camera.seconds - began
-        return {
-            "track": track,
-            "seconds": seconds,
-            "stamp": self._stamp,
-            "last_view": self._last_view,
-        }
+        return requests.Moved(track, seconds, stamp=self._stamp, last_view=self._last_view)
 
     def state_dict(self) -> State:
         return {"next": np.array(self._next)}

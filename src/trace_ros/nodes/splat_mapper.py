@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from sensor_msgs.msg import Image, PointCloud2
@@ -11,8 +10,7 @@ from trace_core.arrays import Array, State
 from trace_core.camera import Frame
 from trace_core.settings import CameraSettings
 from trace_mapping.surfel_map import SurfelMap
-from trace_ros import topics
-from trace_ros.node import Fields
+from trace_ros import requests, topics
 from trace_ros.wire import maps, messages
 from trace_ros.wire.keyframes import CAMERA_FRAME, KeyframeReader
 from trace_ros.worker import NodeContext, Worker
@@ -44,42 +42,37 @@ class SplatMapper(Worker):
             super().serve()
         finally:
             # Only a mission that runs has claimed its folder.
-            if not self._saved and self.mission.status.get("phase") in ("running", "saving"):
-                self.on_save(last=True)
+            if not self._saved and self.mission.status.phase in ("running", "saving"):
+                self.on_save(requests.Save(last=True))
                 self.get_logger().info("saved the map without the mission node")
 
-    def on_open(self, grid: list[Any], to_user: list[list[float]], slot: str | None) -> None:
-        self._grid, self._to_user = maps.grid_of(grid), np.array(to_user)
-        if slot is not None:
-            self._surfels.restore(self.saved(slot))
+    def on_open_splats(self, request: requests.OpenSplats) -> requests.Totals:
+        self._grid, self._to_user = request.coarse, request.to_user
+        if request.slot is not None:
+            self._surfels.restore(self.saved(request.slot))
+        return self._totals()
 
-    def on_train(self, views: float | None) -> Fields:
-        """Train for so many views, or with None until the next order."""
-        self._surfels.train(math.inf if views is None else views, self.halted)
-        return self.on_count()
+    def on_train(self, request: requests.Train) -> requests.Totals:
+        if request.views != 0:
+            self._surfels.train(request.views or math.inf, self.halted)
+        return self._totals()
 
-    def on_map(self, keyframes: list[int]) -> Fields:
-        """Map the horizon whose keyframes have these stamps."""
-        if keyframes:
-            self.expect(lambda: self._keyframes.reached(keyframes[-1]), topics.KEYFRAME)
+    def on_map_horizon(self, request: requests.MapHorizon) -> requests.Totals:
+        stamps = request.keyframes
+        if stamps:
+            self.expect(lambda: self._keyframes.reached(stamps[-1]), topics.KEYFRAME)
         frames = self._keyframes.take()
-        if len(frames) < len(keyframes):
-            self.notice("dropped", f"{len(keyframes) - len(frames)} keyframes were dropped")
+        if len(frames) < len(stamps):
+            self.notice("dropped", f"{len(stamps) - len(frames)} keyframes were dropped")
         self._newest = frames[-1] if frames else self._newest
-        new = self._surfels.map_horizon(frames)
-        return self.on_count() | {"keyframes": len(frames), "new_surfels": new}
+        return self._totals(len(frames), self._surfels.map_horizon(frames))
 
-    def on_count(self) -> Fields:
-        surfels = self._surfels
-        self.figures = {"surfels": len(surfels), "training_views": float(surfels.training_views)}
-        return self.figures | {"backend": surfels.backend}
+    def on_summarise(self, request: requests.Summarise) -> None:
+        head, summary = messages.header(request.stamp), self._surfels.summary(self._grid)
+        self._confidence.publish(maps.summary_message(head, self._grid, summary))
 
-    def on_summarise(self, stamp: int) -> None:
-        summary = self._surfels.summary(self._grid)
-        self._confidence.publish(maps.summary_message(messages.header(stamp), self._grid, summary))
-
-    def on_show(self, stamp: int) -> None:
-        """Publish what only a viewer needs, if there is one."""
+    def on_show(self, request: requests.Show) -> None:
+        stamp = request.stamp
         if self._cloud.get_subscription_count():
             surfels = self._surfels.surfels()
             shown = slice(None, None, len(surfels.centres) // _MAX_SHOWN + 1)
@@ -95,13 +88,17 @@ class SplatMapper(Worker):
                 messages.image_message(messages.header(stamp, CAMERA_FRAME), pixels)
             )
 
-    def on_save(self, last: bool) -> Fields:
-        """Write splats and mesh. The `last` save takes in the keyframes of a horizon cut short."""
-        if last and (frames := self._keyframes.take()):
+    def on_save(self, request: requests.Save) -> requests.Totals:
+        if request.last and (frames := self._keyframes.take()):
             self._surfels.map_horizon(frames)
-        self._saved = last
+        self._saved = request.last
         self._save(self._surfels, self._to_user)
-        return self.on_count()
+        return self._totals()
+
+    def _totals(self, keyframes: int = 0, new: int = 0) -> requests.Totals:
+        count, views = len(self._surfels), float(self._surfels.training_views)
+        self.figures = {"surfels": count, "training_views": views}
+        return requests.Totals(count, views, self._surfels.backend, keyframes, int(new))
 
     def state_dict(self) -> State:
         return self._surfels.state_dict()

@@ -2,40 +2,29 @@
 
 import time
 from collections import deque
-from dataclasses import astuple, replace
-from typing import NamedTuple
 
-import numpy as np
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 
-from trace_core.arrays import Array, State, nest, unnest
-from trace_core.camera import Frame
+from trace_core.arrays import State
 from trace_core.errors import MissionFault
 from trace_core.grid import Box
 from trace_core.occupancy import OCCUPIED
 from trace_core.settings import CameraSettings
-from trace_mapping.sensing.depth import within_range
-from trace_mapping.sensing.frontend import Frontend
+from trace_mapping.pipeline import MappingPipeline, Observation
 from trace_mapping.sensing.settings import TrackingSettings
 from trace_mapping.settings import VoxelSettings
 from trace_mapping.voxels import VoxelMap
-from trace_ros import topics
-from trace_ros.node import BEAT, Fields
+from trace_ros import requests, topics
+from trace_ros.node import BEAT
 from trace_ros.sensors.synchroniser import Capture, FrameSynchroniser
-from trace_ros.wire import maps, messages, states
+from trace_ros.wire import maps, messages
 from trace_ros.wire.frames import FrameWriter
 from trace_ros.wire.keyframes import KeyframeWriter
 from trace_ros.worker import NodeContext, Preempted, Worker
 
 _RECENT = 32  #: frames among which a keyframe can still be found
 _SHOW_PERIOD = 1.0
-
-
-class _Mapped(NamedTuple):
-    stamp: int
-    frame: Frame  #: as the voxels took it
-    aligned: Array  #: (4, 4) its pose for the surfels
 
 
 class VoxelMapper(Worker):
@@ -64,59 +53,63 @@ class VoxelMapper(Worker):
         }
         self._frame_writer = FrameWriter(self)
 
-        self._recent: deque[_Mapped] = deque(maxlen=_RECENT)
+        self._recent: deque[tuple[int, Observation]] = deque(maxlen=_RECENT)
         self._last_view = -1
         self._sent: list[int] = []  # this horizon's keyframes
-        self._frames, self._seconds = 0, 0.0  # this horizon's voxel updates
+        self._seconds = 0.0  # that this horizon's frames took
         self._shown_at = 0.0
         self._in_mission = self._mapping = False
         self.figures["frames mapped"] = 0
         if box is not None:
             self._begin(box)
 
-    def on_open(self, box: list[list[float]], start: list[float], slot: str | None) -> Fields:
-        """Start the map: afresh around the robot's state `start`, or from a checkpoint."""
-        self._begin(Box(*np.array(box)))
-        if slot is None:
-            self.robot.vouch(self._voxels.space, np.array(start))
+    def on_open_voxels(self, request: requests.OpenVoxels) -> requests.Grids:
+        """Start the map: afresh around the robot's start, or from a checkpoint."""
+        self._begin(request.box)
+        if request.slot is None:
+            self.robot.vouch(self._voxels.space, request.start)
         else:
-            saved = self.saved(slot)
-            self._voxels.restore(unnest("voxels", saved))
-            self._frontend.restore(unnest("frontend", saved))
+            self._pipeline.restore(self.saved(request.slot))
         self.expect(self._keyframes.connected, "a subscriber to the keyframes")
         self._in_mission, self._synchroniser.jump = True, None
-        grids = self._voxels.grid, self._voxels.space.grid
-        return dict(zip(("grid", "fine"), map(maps.grid_fields, grids), strict=True))
+        return requests.Grids(self._voxels.grid, self._voxels.space.grid)
 
-    def on_settle(self, stamp: int, last_view: int) -> Fields:
-        """Map up to `stamp`, then publish the whole map under the stamp of its last frame."""
-        deadline = time.monotonic() + self.ros.patience
-        while self._stamp < stamp or self._last_view < last_view:
+    def on_settle(self, request: requests.Settle) -> requests.Settled:
+        self._catch_up(request)
+        began, (stamp, last), observed = (
+            time.perf_counter(),
+            self._recent[-1],
+            self._pipeline.observed,
+        )
+        self._out[topics.SPACE].publish(self._space.whole(messages.header(stamp)))
+        self._publish_voxels()
+        assert last.state is not None
+        seconds = self._seconds + time.perf_counter() - began
+        settled = requests.Settled(
+            stamp, last.frame.camera, last.state, self._sent, *observed.arrays(), seconds
+        )
+        self._sent, self._seconds = [], 0.0
+        observed.clear()
+        self._show_obstacles()
+        return settled
+
+    def _catch_up(self, request: requests.Settle) -> None:
+        """Map the frames that are due. A mission that is stopping does not wait long for them."""
+        began = time.monotonic()
+        while self._stamp < request.stamp or self._last_view < request.last_view:
+            waited = time.monotonic() - began
             if self.preempted():
                 raise Preempted
-            if time.monotonic() > deadline:
-                raise MissionFault(f"no frame could be mapped: {'; '.join(self.problems())}")
+            if self._recent and self.told_to_halt() and waited > self.ros.silence:
+                return
+            if waited > self.ros.patience:
+                cause = "; ".join(self.problems()) or "the camera's topics are silent"
+                raise MissionFault(f"no frame could be mapped: {cause}")
             self.wait(self.busy, BEAT)
             self.idle()
-        began = time.perf_counter()
-        self._out[topics.SPACE].publish(self._space.whole(messages.header(self._stamp)))
-        self._publish_voxels()
-        reply = {
-            "stamp": self._stamp,
-            "camera": astuple(self._recent[-1].frame.camera),
-            "state": self._state.tolist(),
-            "keyframes": self._sent,
-            "frames": self._frames,
-            "seconds": self._seconds + time.perf_counter() - began,
-        }
-        self._sent, self._frames, self._seconds = [], 0, 0.0
-        self._show_obstacles()
-        return reply
 
     def state_dict(self) -> State:
-        return nest("voxels", self._voxels.state_dict()) | nest(
-            "frontend", self._frontend.state_dict()
-        )
+        return self._pipeline.state_dict()
 
     def busy(self) -> bool:
         return self._view_is_due() or self._synchroniser.ready()
@@ -132,7 +125,7 @@ class VoxelMapper(Worker):
 
     def _begin(self, box: Box) -> None:
         self._voxels = VoxelMap(box, self._settings)
-        self._frontend = Frontend(self._tracking, planar=self.robot.planar)
+        self._pipeline = MappingPipeline(self._tracking, self._voxels, robot=self.robot)
         self._space = maps.SpaceWriter(self._voxels.space)
         self._recent.clear()
         self._mapping = True
@@ -140,33 +133,21 @@ class VoxelMapper(Worker):
     @property
     def _stamp(self) -> int:
         """Of the last frame that was mapped."""
-        return self._recent[-1].stamp if self._recent else -1
-
-    @property
-    def _senses_in_transit(self) -> bool:
-        return self.mission.status.get("senses_in_transit", True)
+        return self._recent[-1][0] if self._recent else -1
 
     def _integrate(self, capture: Capture) -> None:
-        began, (stamp, frame, state) = time.perf_counter(), capture
-        frame = self._frontend.process(self.robot.mask_body(frame, state))
-        frame = replace(frame, depth=within_range(frame.depth, frame.camera))
-        correction = self._frontend.correction
-        if self.robot.fixed_base:
-            # An arm's base does not drift: its gate keeps that frame, and only surfels are aligned.
-            placed, correction = replace(frame, pose=capture.frame.pose), np.eye(4)
-        else:
-            placed, state = frame, states.carrier_state(self.robot, frame.pose)
-        self._voxels.integrate(placed, coarse=self._senses_in_transit)
-        self.robot.sweep(self._voxels.space, state)
-        self._state = state
-        self._recent.append(_Mapped(stamp, placed, frame.pose))
-        self._frames += 1
+        began, (stamp, frame, state), pipeline = time.perf_counter(), capture, self._pipeline
+        seen = pipeline.add(frame, state, self.mission.status.senses_in_transit)
+        blind = pipeline.is_blind(seen)
+        self._recent.append((stamp, seen))
         self._seconds += time.perf_counter() - began
 
         head = messages.header(stamp)
-        self._frame_writer.send(head, placed.pose, correction)
+        self._frame_writer.send(head, seen.frame.pose, pipeline.correction)
+        if blind:
+            self.notice("blind", "the camera is blind: it gives no depth beyond camera.near")
         if self._in_mission:
-            self._out[topics.SPACE_CHANGES].publish(self._space.changes(head))
+            self._out[topics.SPACE_CHANGES].publish(self._space.changes(head, blind))
         elif time.monotonic() > self._shown_at + _SHOW_PERIOD:
             self._publish_voxels()
         if time.monotonic() > self._shown_at + _SHOW_PERIOD:
@@ -194,14 +175,12 @@ class VoxelMapper(Worker):
     def _send_keyframe(self, view: int) -> None:
         """Send the frame that is nearest in time, unless it has been sent."""
         self._last_view = view
-        stamp, frame, aligned = min(self._recent, key=lambda recent: abs(recent.stamp - view))
+        stamp, seen = min(self._recent, key=lambda recent: abs(recent[0] - view))
         if not self._sent or stamp > self._sent[-1]:
-            if not self._senses_in_transit:
-                self._voxels.integrate(frame)
-            self._keyframes.send(stamp, replace(frame, pose=aligned))
+            self._keyframes.send(stamp, self._pipeline.keep(seen))
             self._sent.append(stamp)
 
     def _camera_expected(self) -> bool:
         """Not while the nodes are coming up, nor when the mission is over."""
         status = self.mission.status
-        return not (status.get("awaited") or status.get("halt"))
+        return not (status.awaited or status.halt)

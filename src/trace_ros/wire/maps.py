@@ -1,7 +1,5 @@
 """The parts of a map snapshot as point clouds. Both ends know the grids; only cells travel."""
 
-from typing import Any
-
 import numpy as np
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
@@ -11,16 +9,6 @@ from trace_core.grid import Grid
 from trace_core.occupancy import UNKNOWN, OccupancyGrid
 from trace_core.snapshot import SurfelSummary
 from trace_ros.wire.messages import cloud_message, rows_of, stamp_of
-
-
-def grid_fields(grid: Grid) -> list[Any]:
-    """A grid as JSON can hold it."""
-    return [grid.origin.tolist(), grid.cell.tolist(), list(grid.shape)]
-
-
-def grid_of(fields: list[Any]) -> Grid:
-    origin, cell, (nx, ny, nz) = fields
-    return Grid(np.array(origin), np.array(cell), (nx, ny, nz))
 
 
 def cells_message(head: Header, grid: Grid, chosen: Array, **values: Array) -> PointCloud2:
@@ -84,9 +72,12 @@ class SpaceWriter:
         self._changed[:] = False
         return self._runs(head, self._cells != UNKNOWN)
 
-    def changes(self, head: Header) -> PointCloud2:
+    def changes(self, head: Header, blind: bool = False) -> PointCloud2:
+        """After each frame. A `blind` one is marked as not dense: it had no valid points."""
         self._changed |= self._cells != self._sent
-        return self._runs(head, self._changed)
+        cloud = self._runs(head, self._changed)
+        cloud.is_dense = not blind
+        return cloud
 
     def _runs(self, head: Header, chosen: Array) -> PointCloud2:
         index = np.flatnonzero(chosen)
@@ -100,6 +91,10 @@ class SpaceWriter:
             length=np.diff(first, append=len(index)).astype(np.uint32),
             state=states[first],
         )
+
+
+def is_blind(changes: PointCloud2) -> bool:
+    return not changes.is_dense
 
 
 class SpaceReader:

@@ -1,4 +1,4 @@
-"""Plans as trajectory messages for the node that moves, and as plain fields for the mission."""
+"""Plans as trajectory messages for the node that moves the robot."""
 
 import numpy as np
 from builtin_interfaces.msg import Duration
@@ -16,7 +16,7 @@ from trace_core.arrays import Array
 from trace_core.robot import Robot
 from trace_core.trajectory import Plan, Trajectory
 from trace_ros import topics
-from trace_ros.node import Fields, TraceNode
+from trace_ros.node import TraceNode
 from trace_ros.wire.messages import NANOSECONDS, header, path_message, pose_of, transform_message
 from trace_ros.wire.states import BODY_FRAME, body_pose, body_state, joint_names
 
@@ -35,25 +35,6 @@ class PlanWriter:
         robot, head = self._robot, header(stamp)
         self._trajectory.publish(trajectory_message(head, robot, robot.trajectory(plan)))
         self._path.publish(path_message(head, robot.camera_poses(plan.waypoints)))
-
-
-def plan_fields(plan: Plan | None) -> Fields:
-    """A plan as JSON can hold it; empty for none."""
-    if plan is None:
-        return {}
-    return {
-        "waypoints": plan.waypoints.tolist(),
-        "views": None if plan.views is None else plan.views.tolist(),
-        "costs": {name: float(cost) for name, cost in plan.costs.items()},
-        "senses_in_transit": bool(plan.senses_in_transit),
-    }
-
-
-def plan_of(fields: Fields) -> Plan | None:
-    if not fields:
-        return None
-    views = None if fields["views"] is None else np.array(fields["views"])
-    return Plan(np.array(fields["waypoints"]), views, fields["costs"], fields["senses_in_transit"])
 
 
 def trajectory_type(robot: Robot) -> type:

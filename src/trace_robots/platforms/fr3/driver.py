@@ -1,19 +1,20 @@
 """The FR3, driven through franky."""
 
+import logging
 import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from trace_core.arrays import Array
+from trace_core.driver import Driver, Reading
 from trace_core.errors import InputError, MissionFault, require
 from trace_core.trajectory import Trajectory
-from trace_robots.driver import Driver, Reading
-from trace_robots.gate import Gate
 from trace_robots.platforms.fr3.model import Fr3
-from trace_robots.progress import PathProgress
 from trace_robots.settings import DriverSettings
 
 #: Trajectories run this much slower than timed. At the very limit, franky could reach a waypoint's
@@ -25,6 +26,8 @@ _JERK = 500.0
 _SETTLING_MS = 150
 _HEALTHY_MODES = ("Idle", "Move")
 
+_log = logging.getLogger(__name__)
+
 
 class Fr3Driver(Driver):
     """Hands whole trajectories to franky, whose own thread runs the 1 kHz loop.
@@ -33,69 +36,85 @@ class Fr3Driver(Driver):
         host: the control box's address.
     """
 
-    robot: Fr3
-
     def __init__(
         self,
         robot: Fr3,
-        gate: Gate,
         settings: DriverSettings,
         host: str,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        super().__init__(robot, gate, settings, clock)
         if not host.strip():
             raise InputError("the FR3 needs the address of its control box: give `host`")
         self._franky = require("franky", "fr3")
-        self._host = host
+        self._limits, self._settings, self._host, self._clock = (
+            robot.settings,
+            settings,
+            host,
+            clock,
+        )
         self._arm: Any = None
-        self._status: Any = None
-        self._arm_time = -math.inf
+        self._arm_time = self._stamp = -math.inf
         self._sent: Trajectory | None = None
 
-    def _connect(self) -> None:
-        franky = self._franky
+    def connect(self) -> None:
+        franky, host = self._franky, self._host
         try:
-            try:
-                self._arm = franky.Robot(self._host)
-            except franky.RealtimeException:
-                self._arm = franky.Robot(self._host, realtime_config=franky.RealtimeConfig.Ignore)
+            self._arm = self._open()
         except franky.IncompatibleVersionException as error:
             raise InputError(
-                f"the FR3 at {self._host} needs robot system 5.9.0 or later, or the franky wheel"
+                f"the FR3 at {host} needs robot system 5.9.0 or later, or the franky wheel"
                 f" built for its version: {error}"
             ) from error
         except (franky.NetworkException, franky.ProtocolException) as error:
             raise InputError(
-                f"no FR3 answers at {self._host}; check the cable and that FCI is active in Desk:"
-                f" {error}"
+                f"no FR3 answers at {host}; check the cable and that FCI is active in Desk: {error}"
             ) from error
-        self._read()
+        except (franky.CommandException, franky.InvalidOperationException) as error:
+            raise InputError(
+                f"the FR3 at {host} is not ready; unlock its joints, release the stop button and"
+                f" clear its errors in Desk: {error}"
+            ) from error
 
-    def _read(self) -> None:
+    def _open(self) -> Any:
+        franky, limits = self._franky, self._limits
+        connect = partial(
+            franky.Robot,
+            self._host,
+            default_torque_threshold=limits.torque_threshold,
+            default_force_threshold=limits.force_threshold,
+        )
+        try:
+            return connect()
+        except franky.RealtimeException as error:
+            _log.warning(
+                "The FR3 is driven without real-time scheduling, so a late packet aborts a motion."
+                " It needs a PREEMPT_RT kernel, and `rtprio` for this user in"
+                " /etc/security/limits.conf (%s)",
+                error,
+            )
+            return connect(realtime_config=franky.RealtimeConfig.Ignore)
+
+    def read(self) -> Reading:
         with self._translated():
-            self._status = self._arm.state
+            status = self._arm.state
         # During a motion franky repeats its last state for as long as no new one comes.
-        if (arm_time := self._status.time.to_sec()) != self._arm_time:
-            self._arm_time = arm_time
-            self.reading = Reading(np.array(self._status.q), self._clock())
-
-    def _fault(self) -> str | None:
+        if (arm_time := status.time.to_sec()) != self._arm_time:
+            self._arm_time, self._stamp = arm_time, self._clock()
         # franky's set of errors is true even when it is empty.
-        mode, errors = self._status.robot_mode.name, str(self._status.current_errors)
-        if mode in _HEALTHY_MODES and errors == "[]":
-            return None
-        return f"it is in mode {mode}, with errors {errors}; clear them in Desk"
+        mode, errors, fault = status.robot_mode.name, str(status.current_errors), None
+        if mode not in _HEALTHY_MODES or errors != "[]":
+            fault = f"the FR3 is in mode {mode}, with errors {errors}; clear them in Desk"
+        return Reading(np.array(status.q), self._stamp, fault)
 
-    def _enable(self) -> None:
-        self._await_rest()
-        limits = self.robot.settings
+    def enable(self) -> None:
+        self._join()
         with self._translated():
-            self._arm.joint_velocity_limit.set(np.full(7, limits.speed))
-            self._arm.joint_acceleration_limit.set(np.full(7, limits.acceleration))
+            self._arm.joint_velocity_limit.set(np.full(7, self._limits.speed))
+            self._arm.joint_acceleration_limit.set(np.full(7, self._limits.acceleration))
             self._arm.joint_jerk_limit.set(np.full(7, _JERK))
 
-    def _begin(self, trajectory: Trajectory) -> None:
+    def begin(self, trajectory: Trajectory) -> None:
+        self._join()
         franky, times = self._franky, trajectory.times * _STRETCH
         # A waypoint without a velocity would bring the arm to rest.
         velocities = np.gradient(trajectory.states, times, axis=0)
@@ -112,32 +131,29 @@ class Fr3Driver(Driver):
         with self._translated():
             self._arm.move(franky.JointWaypointMotion(waypoints), asynchronous=True)
 
-    def _steer(self, motion: PathProgress) -> bool:
-        # Changing waypoints in flight could send the arm back to one that it has just passed.
-        if self._sent is not None and motion.trajectory is not self._sent:
-            self._halt()
+    def steer(self, trajectory: Trajectory, state: Array, seconds: float) -> bool:
+        # Changing waypoints in flight could send the arm back to one that it has just passed, so
+        # a trajectory that the gate has cut ends at once.
         with self._translated():
-            if not self._arm.poll_motion():
-                return True
-        self._check_robot()
-        self._check_motion(motion)
-        return False
+            return trajectory is self._sent and not self._arm.poll_motion()
 
-    def _halt(self) -> None:
-        # `stop()` would make the next motion fail as preempted; a stop motion does not.
-        self._sent = None
-        with suppress(MissionFault), self._translated():
+    def halt(self) -> None:
+        with self._translated():
             if self._arm.is_in_control:
-                self._arm.move(self._franky.JointStopMotion(), asynchronous=True)
+                try:
+                    self._arm.move(self._franky.JointStopMotion(), asynchronous=True)
+                except Exception:  # The control box's own stop is harsher, but needs no motion.
+                    self._arm.stop()
 
-    def _disconnect(self) -> None:
-        self._await_rest()
-        self._arm = None
+    def close(self) -> None:
+        if self._arm is not None:
+            self._join()
+            self._arm = None
 
-    def _await_rest(self) -> None:
-        """Let a stop finish, and discard the error of a motion that has already been reported."""
+    def _join(self) -> None:
+        """Let a stop finish, and discard the error of the motion that it ended."""
         with suppress(MissionFault), self._translated():
-            self._arm.join_motion(self.settings.progress_timeout)
+            self._arm.join_motion(self._settings.stop_timeout)
 
     @contextmanager
     def _translated(self) -> Iterator[None]:

@@ -37,8 +37,8 @@ class Fr3Process:
             command = [sys.executable, "-m", __name__, *map(str, files)]
             self._child = subprocess.Popen(command, stdin=subprocess.PIPE, pass_fds=files)
             os.close(writing)
-            self.host = answer.read()
-        if not self.host:
+            self.address = answer.read()
+        if not self.address:
             self.close()
             raise MissionFault("the simulated FR3 did not start")
 
@@ -57,7 +57,7 @@ def _shared(descriptor: int) -> Array:
 
 def _simulate(memory: int, answer: int) -> None:
     """Run until standard input closes. Signals are for the parent, whose driver must stop first."""
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     from trace_robots.platforms.fr3.simulated import SimulatedFr3
 

@@ -33,6 +33,12 @@ class Fr3Settings(Group):
     clearance: float = Field(
         0.02, ge=0, le=0.1, description="Distance kept from the cell and the object, in metres."
     )
+    torque_threshold: float = Field(
+        20.0, gt=0, le=100, description="External torque in Nm at a joint that triggers a reflex."
+    )
+    force_threshold: float = Field(
+        30.0, gt=0, le=100, description="External force in N at the flange that triggers a reflex."
+    )
     table: float = Field(0.0, le=0.1, description="Height of the table top, in metres.")
     wall: float = Field(-0.45, le=-0.15, description="x of the wall behind the arm, in metres.")
     column_radius: float = Field(
@@ -93,7 +99,7 @@ PROFILES: Profiles = {
             "baselines": {"nearest": 0.2, "farthest": 0.5, "nearby": 0.15},
         },
         "gate": {"lookahead": 1.0, "retreat": 0.15},
-        "driver": {"tracking_error": 0.02},
+        "driver": {"tracking_error": 0.02, "rest_speed": 0.004},
         "evaluation": {"tolerance": 0.005, "samples": 20_000},
     }
 }

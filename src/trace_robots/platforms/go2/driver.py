@@ -2,9 +2,12 @@
 
 import importlib.metadata
 import math
+import os
+import re
 import socket
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -13,24 +16,28 @@ from scipy.spatial.transform import Rotation
 
 from trace_core import poses
 from trace_core.arrays import Array
+from trace_core.driver import Driver, Reading
 from trace_core.errors import InputError, MissionFault
 from trace_core.trajectory import Trajectory
-from trace_robots.driver import Driver, Reading
-from trace_robots.gate import Gate
 from trace_robots.platforms.go2.model import Go2
 from trace_robots.platforms.go2.tracker import VelocityTracker
-from trace_robots.progress import PathProgress
 from trace_robots.settings import DriverSettings
 
 #: The robot's own version. Later ones exchange no data with it, and can crash it.
 _CYCLONE_VERSION = "0.10.2"
-#: `error_code` holds the motion state, so most values other than zero are no fault.
-_DAMPING = 1001
+#: What the operator can have done to it, by the state's `mode` and, from firmware 1.1.6, by its
+#: `error_code`. That holds the motion state, so most values other than zero are no fault.
+_MODES = {5: "lying down", 6: "locked", 7: "damping", 10: "sitting"}
+_MOTION_STATES = {1001: "damping", 1002: "locked"}
+#: A stick counts beyond this share of its travel, and for this many seconds after its message.
+_DEAD_ZONE, _STICK_SECONDS = 0.05, 0.5
+#: Seconds a second by which the robot's clock may fall behind ours.
+_CLOCK_DRIFT = 0.001
 #: Metres from the floor to the point about which the body rolls and pitches.
 _BODY_HEIGHT = 0.33
 _FALLEN_RAD = 0.6
-#: Seconds that a call may block while the robot is driven, and while it is made ready.
-_CALL_TIMEOUT, _START_TIMEOUT = 0.15, 2.0
+#: Seconds that making the robot ready may take.
+_START_TIMEOUT = 2.0
 _CODES = {3102: "no sport service is reachable", 3104: "no reply in time", 3203: "not implemented"}
 
 #: The SDK opens one DDS domain per process, and silently ignores later requests.
@@ -41,65 +48,46 @@ class Go2Driver(Driver):
     """Tracks trajectories with velocity commands.
 
     Args:
-        interface: the network interface that leads to the robot.
-        outside_odometry: take the pose from `feed_odometry` and not from the robot.
-        domain: the DDS domain; a real Go2 is on 0.
+        address: the network interface that leads to the robot. A simulated one adds `:DOMAIN`.
+        outside_odometry: take the pose from `locate` and not from the robot.
     """
-
-    robot: Go2
 
     def __init__(
         self,
         robot: Go2,
-        gate: Gate,
         settings: DriverSettings,
-        interface: str,
+        address: str,
         clock: Callable[[], float] = time.monotonic,
         outside_odometry: bool = False,
-        domain: int = 0,
     ) -> None:
-        super().__init__(robot, gate, settings, clock)
-        #: (4, 4) odometry-to-map, a turn about z and a shift.
-        self.correction = np.eye(4)
-        self._channel = interface, domain
+        self._robot, self._settings, self._clock = robot, settings, clock
+        self._interface, _, domain = address.partition(":")
+        self._domain = int(domain) if domain.isdecimal() else 0
         self._outside_odometry = outside_odometry
         self._heard, self._located = threading.Event(), threading.Event()
-        self._heard_at = self._steered_at = -math.inf
-        self._damping = False
+        self._reading = Reading(np.zeros(3), -math.inf, pose=np.eye(4))
+        self._heard_at = self._arrived_at = self._remote_at = -math.inf
+        self._offset = math.inf  # our clock less the robot's, at the least delay seen
+        self._posture: str | None = "locked"
+        self._remote: str | None = None
+        self._events: deque[str] = deque(maxlen=1)  # what the operator did since the last reading
         self._tracker = VelocityTracker(robot)
+        self._subscribers: list[Any] = []
 
-    @property
-    def state(self) -> Array:
-        x, y, yaw = self.reading.state
-        turn = math.atan2(self.correction[1, 0], self.correction[0, 0])
-        return np.array([*poses.transform(self.correction, np.array([x, y, 0]))[:2], yaw + turn])
+    def connect(self) -> None:
+        open_sdk(self._interface, self._domain)
+        from unitree_sdk2py.core.channel import ChannelSubscriber
+        from unitree_sdk2py.go2.sport.sport_client import SportClient
+        from unitree_sdk2py.idl.unitree_go.msg.dds_ import SportModeState_, WirelessController_
 
-    def feed_odometry(self, pose: Array) -> None:
-        """Take a (4, 4) body-to-odometry pose. Its height is ignored: the floor is level.
-
-        One that is not finite is dropped, so that a run of them counts as a stale state.
-        """
-        if not np.isfinite(pose).all():
-            return
-        rotation, yaw = pose[:3, :3], math.atan2(pose[1, 0], pose[0, 0])
-        if self._located.is_set():
-            yaw = self.reading.state[2] + poses.wrap(yaw - self.reading.state[2])
-        centre = np.array([*pose[:2, 3], self.robot.settings.floor + _BODY_HEIGHT])
-        on_floor = poses.compose(rotation, centre - _BODY_HEIGHT * rotation[:, 2])
-        self.reading = Reading(np.array([*centre[:2], yaw]), self._clock(), on_floor)
-        self._located.set()
-
-    def _hear(self, message: Any) -> None:
-        self._heard_at, self._damping = self._clock(), message.error_code == _DAMPING
-        self._heard.set()
-        quaternion = np.array(message.imu_state.quaternion)
-        if not self._outside_odometry and 0.5 < np.linalg.norm(quaternion) < 2:
-            rotation = Rotation.from_quat(quaternion, scalar_first=True).as_matrix()
-            self.feed_odometry(poses.compose(rotation, np.array(message.position)))
-
-    def _connect(self) -> None:
-        self._client, self._subscriber = _open(*self._channel, self._hear)
-        seconds = self.settings.connect_timeout
+        for topic, kind, take in (
+            ("rt/sportmodestate", SportModeState_, self._hear_state),
+            ("rt/wirelesscontroller", WirelessController_, self._hear_remote),
+        ):
+            self._subscribers.append(ChannelSubscriber(topic, kind))
+            self._subscribers[-1].Init(take)
+        self._client, seconds = SportClient(), self._settings.connect_timeout
+        self._client.Init()
         self._client.SetTimeout(seconds)
         if not self._heard.wait(seconds):
             problem = "no state from a Go2: check the cable, the address and that the robot is on"
@@ -108,40 +96,39 @@ class Go2Driver(Driver):
         elif not self._outside_odometry and not self._located.wait(seconds):
             problem = "the Go2's state holds no usable pose"
         else:
-            if not self._located.is_set():
-                self.reading = Reading(np.zeros(3), -math.inf, np.eye(4))
             return
-        self._disconnect()
-        raise InputError(f"on interface {self._channel[0]}, {problem}")
+        self.close()
+        raise InputError(f"on interface {self._interface}, {problem}")
 
-    def _read(self) -> None:
+    def read(self) -> Reading:
+        now, reading, fault = self._clock(), self._reading, None
         # Move reports success over a dead link, so only the state's age can tell.
-        age = self._clock() - self._heard_at
-        if self._stopped is None and age > self.settings.state_timeout:
-            raise MissionFault(f"the link to the Go2 is lost: it has been silent for {age:.2f} s")
+        if (age := now - self._heard_at) > self._settings.state_timeout:
+            fault = f"the link to the Go2 is lost or late: its newest state is {age:.2f} s old"
+        elif self._posture == "damping":
+            fault = "the Go2 is in damping mode; stand it up with the remote control"
+        elif reading.pose is not None and reading.pose[2, 2] < math.cos(_FALLEN_RAD):
+            fault = None if self._posture == "sitting" else "the Go2 has tipped over"
+        operator = self._remote if now - self._remote_at < _STICK_SECONDS else None
+        if self._posture in ("lying down", "sitting"):
+            operator = f"it is {self._posture}"
+        operator = self._events.pop() if self._events else operator
+        return reading._replace(fault=fault, operator=operator)
 
-    def _fault(self) -> str | None:
-        if self._damping:
-            return "it is in damping mode; stand it up with the remote control"
-        if self.reading.pose is not None and self.reading.pose[2, 2] < math.cos(_FALLEN_RAD):
-            return "it has tipped over"
-        return None
-
-    def _enable(self) -> None:
+    def enable(self) -> None:
         # After StandUp the joints are locked, and Move is accepted but ignored.
         self._client.SetTimeout(_START_TIMEOUT)
-        if code := self._client.BalanceStand():
+        code = self._client.BalanceStand()
+        self._client.SetTimeout(self._settings.state_timeout / 2)
+        if code:
             raise MissionFault(f"the Go2 refused BalanceStand ({_explain(code)})")
-        self._client.SetTimeout(_CALL_TIMEOUT)
 
-    def _begin(self, trajectory: Trajectory) -> None:
-        self._tracker, self._steered_at = VelocityTracker(self.robot), self._clock()
+    def begin(self, trajectory: Trajectory) -> None:
+        self._tracker = VelocityTracker(self._robot)
 
-    def _steer(self, motion: PathProgress) -> bool:
-        before, self._steered_at = self._steered_at, self._clock()
-        command = self._tracker.command(motion.trajectory, self.state, self._steered_at - before)
+    def steer(self, trajectory: Trajectory, state: Array, seconds: float) -> bool:
+        command = self._tracker.command(trajectory, state, seconds)
         if command is None:
-            self._halt()
             return False
         # The SDK sends NaN as it is, and cannot encode numpy's numbers.
         if not np.isfinite(command).all():
@@ -150,17 +137,64 @@ class Go2Driver(Driver):
             raise MissionFault(f"the link to the Go2 is lost ({_explain(code)})")
         return True
 
-    def _halt(self) -> None:
+    def halt(self) -> None:
         # The last Move stays in force for a second. A zero one goes first, as it awaits no reply.
-        self._client.Move(0.0, 0.0, 0.0)
-        self._client.StopMove()
+        codes = self._client.Move(0.0, 0.0, 0.0), self._client.StopMove()
+        if code := codes[0] or codes[1]:
+            raise MissionFault(f"the Go2 did not take the stop, {_explain(code)}")
 
-    def _disconnect(self) -> None:
-        self._subscriber.Close()
+    def locate(self, pose: Array, stamp: float) -> None:
+        if self._outside_odometry:
+            self._take_pose(pose, stamp)
+
+    def close(self) -> None:
+        while self._subscribers:
+            self._subscribers.pop().Close()
+
+    def _take_pose(self, pose: Array, stamp: float) -> None:
+        """Its height is ignored: the floor is level. Poses that are dropped make a stale state."""
+        if not np.isfinite(pose).all():
+            return
+        rotation, yaw = pose[:3, :3], math.atan2(pose[1, 0], pose[0, 0])
+        if self._located.is_set():
+            yaw = self._reading.state[2] + poses.wrap(yaw - self._reading.state[2])
+        centre = np.array([*pose[:2, 3], self._robot.settings.floor + _BODY_HEIGHT])
+        on_floor = poses.compose(rotation, centre - _BODY_HEIGHT * rotation[:, 2])
+        self._reading = Reading(np.array([*centre[:2], yaw]), stamp, pose=on_floor)
+        self._located.set()
+
+    def _hear_state(self, message: Any) -> None:
+        self._heard_at = self._on_our_clock(message.stamp.sec + message.stamp.nanosec / 1e9)
+        posture = _MOTION_STATES.get(message.error_code) or _MODES.get(message.mode)
+        if posture == "locked" and self._posture is None:
+            # It is also how a Go2 stands before a start, so only the change is the operator's.
+            self._events.append("it was locked")
+        self._posture = posture
+        self._heard.set()
+        quaternion = np.array(message.imu_state.quaternion)
+        if not self._outside_odometry and 0.5 < np.linalg.norm(quaternion) < 2:
+            rotation = Rotation.from_quat(quaternion, scalar_first=True).as_matrix()
+            self._take_pose(poses.compose(rotation, np.array(message.position)), self._heard_at)
+
+    def _on_our_clock(self, stamp: float) -> float:
+        """A state's time, so that a stream that lags or repeats grows old. 0 is no stamp."""
+        before, self._arrived_at = self._arrived_at, self._clock()
+        if not stamp:
+            return self._arrived_at
+        drifted = self._offset + _CLOCK_DRIFT * (self._arrived_at - before)
+        self._offset = min(drifted, self._arrived_at - stamp)
+        return stamp + self._offset
+
+    def _hear_remote(self, message: Any) -> None:
+        stick = max(map(abs, (message.lx, message.ly, message.rx, message.ry))) > _DEAD_ZONE
+        used = "a stick" if stick else "a button" if message.keys else None
+        self._remote, self._remote_at = used and f"{used} of the remote was used", self._clock()
+        if self._remote:
+            self._events.append(self._remote)
 
 
-def _open(interface: str, domain: int, on_state: Callable[[Any], None]) -> tuple[Any, Any]:
-    """The SDK's sport client, and its subscription to the robot's state."""
+def open_sdk(interface: str, domain: int) -> None:
+    """Open this process's one DDS domain for the SDK."""
     # Without a name the SDK would pick an interface by itself.
     known = [name for _, name in socket.if_nameindex()]
     if interface not in known:
@@ -173,11 +207,15 @@ def _open(interface: str, domain: int, on_state: Callable[[Any], None]) -> tuple
             f"this process has opened the Go2's SDK on interface {_opened[0][0]}, domain"
             f" {_opened[0][1]}, which cannot be changed"
         )
+    ros_domain = os.environ.get("ROS_DOMAIN_ID") or "0"
+    if "cyclonedds" in os.environ.get("RMW_IMPLEMENTATION", "") and ros_domain == str(domain):
+        raise InputError(
+            f"ROS runs on Cyclone DDS in domain {domain}, which the Go2's SDK needs for itself. Set"
+            " RMW_IMPLEMENTATION=rmw_fastrtps_cpp, or another ROS_DOMAIN_ID."
+        )
     try:
         version = importlib.metadata.version("cyclonedds")
-        from unitree_sdk2py.core.channel import ChannelFactoryInitialize, ChannelSubscriber
-        from unitree_sdk2py.go2.sport.sport_client import SportClient
-        from unitree_sdk2py.idl.unitree_go.msg.dds_ import SportModeState_
+        from unitree_sdk2py.core import channel
     except ImportError as error:
         raise InputError(
             f"the Go2's SDK cannot be imported ({error}). Install it with: make setup"
@@ -187,19 +225,21 @@ def _open(interface: str, domain: int, on_state: Callable[[Any], None]) -> tuple
             f"cyclonedds {version} cannot talk to a Go2, which runs {_CYCLONE_VERSION}."
             " Install that version with: make setup"
         )
+    # The SDK has Cyclone log its configuration to a fixed file, which overflows a buffer in
+    # versions up to 0.10.4 and aborts a hardened build.
+    channel.ChannelConfigHasInterface = re.sub(
+        "(?s)<Tracing>.*</Tracing>",
+        "<Tracing><Verbosity>none</Verbosity></Tracing>",
+        channel.ChannelConfigHasInterface,
+    )
     try:
-        ChannelFactoryInitialize(domain, interface)
+        channel.ChannelFactoryInitialize(domain, interface)
     except Exception as error:  # The SDK raises nothing more specific.
         raise InputError(
             f"the Go2's SDK cannot open DDS on {interface}. Check that the interface is up. If ROS"
             " uses rmw_cyclonedds, use rmw_fastrtps_cpp or another ROS_DOMAIN_ID."
         ) from error
     _opened[:] = [(interface, domain)]
-    subscriber = ChannelSubscriber("rt/sportmodestate", SportModeState_)
-    subscriber.Init(on_state)
-    client = SportClient()
-    client.Init()
-    return client, subscriber
 
 
 def _explain(code: int) -> str:

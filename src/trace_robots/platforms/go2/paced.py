@@ -1,8 +1,11 @@
 """A simulated Go2 that waits for a driver with which it shares a busy processor."""
 
 import math
+import socket
+from contextlib import suppress
 
 from trace_core.arrays import Array
+from trace_core.errors import MissionFault
 from trace_robots.platforms.go2.simulated import SimulatedGo2
 
 #: Seconds that it walks on one command. A real one walks for a whole second.
@@ -10,17 +13,31 @@ _STRIDE = 0.05
 
 
 class PacedGo2(SimulatedGo2):
-    """Its time stands still while the next command is overdue. The arguments are its parent's."""
+    """It runs from the start, and stands still while the next command is overdue."""
 
-    def __init__(self, start: Array, seed: int, drift: tuple[float, float], domain: int) -> None:
+    def __init__(self, start: Array, seed: int, drift: tuple[float, float]) -> None:
         self._allowance = math.inf
-        super().__init__(start, seed, drift, domain)
+        self._claim = socket.socket(socket.AF_UNIX)
+        super().__init__(start, seed, drift, self._free_domain())
         self.listener = self._note_command
+        self.start()
 
-    def tick(self, seconds: float) -> None:
+    def close(self) -> None:
+        super().close()
+        self._claim.close()
+
+    def _free_domain(self) -> int:
+        """A DDS domain that no real Go2 and no other simulated one on this machine has."""
+        for domain in range(101, 0, -1):
+            with suppress(OSError):
+                self._claim.bind(f"\0trace-recon-go2-{domain}")
+                return domain
+        raise MissionFault("too many simulated Go2s are running on this machine")
+
+    def _walk(self, seconds: float) -> None:
         seconds = min(seconds, self._allowance, _STRIDE)
         self._allowance -= seconds
-        super().tick(seconds)
+        super()._walk(seconds)
 
     def _note_command(self, _api: int, velocity: dict[str, float]) -> None:
         self._allowance = _STRIDE if any(velocity.values()) else math.inf

@@ -11,13 +11,18 @@ import numpy as np
 
 from trace_core.arrays import Array
 from trace_core.errors import InputError
+from trace_robots.platforms.go2.driver import open_sdk
 from trace_robots.platforms.go2.gait import Gait
 
 try:
-    from unitree_sdk2py.core.channel import ChannelFactoryInitialize, ChannelPublisher
+    from unitree_sdk2py.core.channel import ChannelPublisher
     from unitree_sdk2py.go2.sport import sport_api
     from unitree_sdk2py.idl.default import unitree_go_msg_dds__SportModeState_ as blank_state
-    from unitree_sdk2py.idl.unitree_go.msg.dds_ import PathPoint_, SportModeState_
+    from unitree_sdk2py.idl.unitree_go.msg.dds_ import (
+        PathPoint_,
+        SportModeState_,
+        WirelessController_,
+    )
     from unitree_sdk2py.rpc.server import Server
 except ImportError as error:
     raise InputError(
@@ -25,7 +30,8 @@ except ImportError as error:
     ) from error
 
 #: Motion states, which the robot reports as `error_code`.
-DAMPING, LOCKED_STAND, BALANCE_STAND = 1001, 1002, 1013
+DAMPING, LOCKED_STAND, BALANCE_STAND, LYING = 1001, 1002, 1013, 1004
+_MODES = {DAMPING: 7, LOCKED_STAND: 6, BALANCE_STAND: 1, LYING: 5}
 _PERIOD = 0.02
 _BODY_HEIGHT = 0.33
 
@@ -37,8 +43,10 @@ class SimulatedGo2(Server):
     def __init__(
         self, start: Array, seed: int = 0, drift: tuple[float, float] = (0, 0), domain: int = 0
     ) -> None:
-        ChannelFactoryInitialize(domain, "lo")
+        open_sdk("lo", domain)
         super().__init__(sport_api.SPORT_SERVICE_NAME)
+        self.address = f"lo:{domain}"
+        self.time = 1.0  #: on its own clock, which stamps its state
         self.gait = Gait(start, seed, drift)
         self.mode = LOCKED_STAND
         self.linked = True  #: False pulls the cable
@@ -48,6 +56,8 @@ class SimulatedGo2(Server):
         self._thread = threading.Thread(target=self._run, name="simulated Go2", daemon=True)
         self._publisher = ChannelPublisher("rt/sportmodestate", SportModeState_)
         self._publisher.Init()
+        self._remote = ChannelPublisher("rt/wirelesscontroller", WirelessController_)
+        self._remote.Init()
         self._serve(sport_api.SPORT_API_ID_BALANCESTAND, self._balance)
         self._serve(sport_api.SPORT_API_ID_STOPMOVE, lambda: self._move(0, 0, 0))
         self._serve(sport_api.SPORT_API_ID_MOVE, self._move)
@@ -64,15 +74,24 @@ class SimulatedGo2(Server):
 
     def tick(self, seconds: float) -> None:
         """Let time pass, and publish the state."""
-        self.gait.advance(seconds)
+        self.time += seconds
+        self._walk(seconds)
         if self.linked:
             x, y, yaw = self.gait.odometry.tolist()
             message = blank_state()
             message.error_code, message.body_height = self.mode, _BODY_HEIGHT
+            message.stamp.sec, message.stamp.nanosec = divmod(round(self.time * 1e9), 10**9)
+            message.mode = _MODES[self.mode]
             message.position = [x, y, _BODY_HEIGHT]
             message.imu_state.quaternion = [math.cos(yaw / 2), 0.0, 0.0, math.sin(yaw / 2)]
             message.path_point = [PathPoint_(*[0.0] * 7)] * 10
             self._publisher.Write(message)
+
+    def use_remote(self, forward: float = 0.0, keys: int = 0) -> None:
+        """Push the remote's stick, from -1 to 1, or press its buttons. The robot obeys it."""
+        self._remote.Write(WirelessController_(0.0, forward, 0.0, 0.0, keys))
+        if forward:
+            self._move(forward, 0, 0)
 
     def close(self) -> None:
         """Fall silent. The SDK's server itself cannot be shut down."""
@@ -80,6 +99,9 @@ class SimulatedGo2(Server):
         self._closed.set()
         if self._thread.is_alive():
             self._thread.join()
+
+    def _walk(self, seconds: float) -> None:
+        self.gait.advance(seconds)
 
     def _run(self) -> None:
         before = time.monotonic()
@@ -104,7 +126,7 @@ class SimulatedGo2(Server):
             super()._SendResponse(response)
 
     def _balance(self) -> None:
-        if self.mode != DAMPING:
+        if self.mode == LOCKED_STAND:
             self.mode = BALANCE_STAND
 
     def _move(self, x: float, y: float, z: float) -> None:

@@ -1,0 +1,171 @@
+"""The one way from a frame to the maps: self-filter, clean, track, voxels, keyframes, surfels."""
+
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from trace_core import poses
+from trace_core.arrays import Array, State, nest, unnest
+from trace_core.camera import Frame
+from trace_core.occupancy import FREE
+from trace_core.robot import Robot
+from trace_core.snapshot import MapSnapshot
+from trace_core.states import corrected
+from trace_mapping.sensing.depth import fill_holes
+from trace_mapping.sensing.frontend import Frontend
+from trace_mapping.sensing.settings import TrackingSettings
+from trace_mapping.surfel_map import SurfelMap
+from trace_mapping.voxels import VoxelMap
+
+#: A frame with depth in less than this share of its pixels is blind.
+_LEAST_DEPTH = 0.1
+_MAX_OBSERVED = 10_000
+
+
+class Observation(NamedTuple):
+    """A frame that has been through the pipeline, in the map's frame."""
+
+    frame: Frame  #: cleaned, at the pose that the voxels took it at
+    aligned: Array  #: (4, 4) its pose for the surfels
+    state: Array | None  #: (D,) the robot's
+    coarse: bool  #: whether it has entered the coarse voxels
+
+
+class Observed:
+    """Where the camera has been since the last plan. Planners are told, and need not guess."""
+
+    def __init__(self) -> None:
+        self.keyframe_poses: deque[Array] = deque(maxlen=_MAX_OBSERVED)  #: (4, 4) each
+        self.track: deque[Array] = deque(maxlen=_MAX_OBSERVED)  #: (3,) each
+
+    def arrays(self) -> tuple[Array, Array]:
+        """(N, 4, 4) keyframe poses and (M, 3) camera positions."""
+        return np.reshape([*self.keyframe_poses], (-1, 4, 4)), np.reshape([*self.track], (-1, 3))
+
+    def extend(self, keyframe_poses: Iterable[Array], track: Iterable[Array]) -> None:
+        self.keyframe_poses.extend(keyframe_poses)
+        self.track.extend(track)
+
+    def clear(self) -> None:
+        self.keyframe_poses.clear()
+        self.track.clear()
+
+    def state_dict(self) -> State:
+        return dict(zip(("keyframe_poses", "track"), self.arrays(), strict=True))
+
+    def restore(self, state: State) -> None:
+        self.extend(state.get("keyframe_poses", ()), state.get("track", ()))
+
+
+class MappingPipeline:
+    """Takes every frame of a run, in order.
+
+    A stage that is not given is left out: a recording needs no `voxels`, and under ROS the
+    `surfels` live in another process, to which the keyframes are sent.
+    """
+
+    def __init__(
+        self,
+        tracking: TrackingSettings,
+        voxels: VoxelMap | None = None,
+        surfels: SurfelMap | None = None,
+        robot: Robot | None = None,
+    ) -> None:
+        self.voxels, self.surfels, self._robot = voxels, surfels, robot
+        self.frontend = Frontend(tracking, planar=bool(robot and robot.planar))
+        self.observed = Observed()
+        self._keyframes: list[Frame] = []
+
+    @property
+    def correction(self) -> Array:
+        """The (4, 4) motion from the odometry frame into the voxels'. A fixed base never drifts."""
+        return np.eye(4) if self._robot and self._robot.fixed_base else self.frontend.correction
+
+    def add(self, frame: Frame, state: Array | None = None, coarse: bool = True) -> Observation:
+        """Map a frame, taken at the robot's (D,) `state`. Both are in the odometry frame.
+
+        The gate's cells take every frame, and the coarse voxels only a `coarse` one.
+        """
+        robot = self._robot
+        if robot and state is not None:
+            frame = robot.mask_body(frame, state)
+        tracked = self.frontend.process(frame)
+        placed = replace(tracked, pose=frame.pose) if robot and robot.fixed_base else tracked
+        if self.voxels:
+            self.voxels.integrate(placed, coarse)
+            self.observed.track.append(placed.pose[:3, 3])
+            if robot and state is not None:
+                state = corrected(robot, state, self.correction)
+                robot.sweep(self.voxels.space, state)
+        return Observation(placed, tracked.pose, state, coarse)
+
+    def is_blind(self, observation: Observation) -> bool:
+        """Whether a frame has next to no depth, although the map has room before the lens.
+
+        A camera that faces a known wall from nearer than its range is not blind: it is right.
+        """
+        frame = observation.frame
+        if (frame.depth[::4, ::4] > 0).mean() >= _LEAST_DEPTH:
+            return False
+        assert self.voxels
+        space, camera = self.voxels.space, frame.camera
+        depths = np.linspace(0, camera.near, int(2 * camera.near / space.grid.cell.min()) + 2)
+        points = camera.resized(6, 6).rays().reshape(-1, 1, 3) * depths[:, None]
+        cells = space.grid.index(poses.transform(frame.pose, points))
+        free = space.grid.holds(cells)
+        free[free] = space.cells[tuple(cells[free].T)] == FREE
+        return bool(free.all(1).mean() > 0.5)
+
+    def keep(self, observation: Observation) -> Frame:
+        """Make a keyframe of an observation in colour. With `surfels`, it awaits `map_horizon`."""
+        if self.voxels and not observation.coarse:
+            self.voxels.integrate(observation.frame)
+        keyframe = replace(observation.frame, pose=observation.aligned)
+        self.observed.keyframe_poses.append(observation.frame.pose)
+        if self.surfels is not None:
+            self._keyframes.append(keyframe)
+        return keyframe
+
+    def map_horizon(self) -> int:
+        """Seed and train surfels from the keyframes since the last time. Returns the new ones."""
+        assert self.surfels is not None
+        keyframes, self._keyframes = self._keyframes, []
+        return self.surfels.map_horizon(keyframes)
+
+    def seed(
+        self, frames: Iterable[tuple[int, Frame]], place: Callable[[int, Frame], Frame]
+    ) -> tuple[int, int]:
+        """Seed surfels from a recording's keyframes, read again once all poses are settled.
+
+        `place` poses a cleaned frame by its index. Returns the keyframes and the new surfels.
+        """
+        assert self.surfels is not None
+        keyframes = [place(index, self.frontend.clean(frame)) for index, frame in frames]
+        guesses = [fill_holes(frame.depth) for frame in keyframes]
+        return len(keyframes), self.surfels.add(keyframes, guesses)
+
+    def snapshot(self) -> MapSnapshot:
+        """The maps as a planner sees them. Clear `observed` once it has planned."""
+        voxels, surfels = self.voxels, self.surfels
+        assert voxels and surfels is not None
+        maps = voxels.grid, voxels.classes(), surfels.summary(voxels.grid), voxels.space
+        return MapSnapshot(*maps, surfels, *self.observed.arrays())
+
+    def state_dict(self) -> State:
+        state: State = {}
+        for key, part in self._parts().items():
+            state |= nest(key, part.state_dict())
+        return state
+
+    def restore(self, state: State) -> None:
+        for key, part in self._parts().items():
+            part.restore(unnest(key, state))
+
+    def _parts(self) -> dict[str, Any]:
+        """By their keys in a checkpoint."""
+        parts: dict[str, Any] = {"frontend": self.frontend, "observed": self.observed}
+        parts |= {"voxels": self.voxels, "surfels": self.surfels}
+        return {key: part for key, part in parts.items() if part is not None}

@@ -1,0 +1,288 @@
+"""The executor: the only thing that moves a robot, real or simulated."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Literal
+
+import numpy as np
+
+from trace_core.arrays import Array
+from trace_core.driver import Driver, Reading
+from trace_core.errors import InputError, MissionFault
+from trace_core.occupancy import OccupancyGrid
+from trace_core.states import corrected
+from trace_core.trajectory import Trajectory
+from trace_robots.gate import Gate
+from trace_robots.motion import Motion
+from trace_robots.settings import DriverSettings
+from trace_robots.watchdogs import Watchdogs
+
+Mode = Literal["idle", "moving", "stopping", "faulted"]
+
+MAY_BE_MOVING = "The robot may still be moving"
+_BLOCKED = "the driver's thread was blocked (driver.state_timeout)"
+#: Seconds between repeats of a stop that the robot has taken. One that failed is repeated at once.
+_STOP_PERIOD = 0.1
+
+
+class Executor:
+    """Executes trajectories that pass the gate, and stops the robot when anything is amiss.
+
+    Call `connect`, `start`, and `follow` for each trajectory; `step` at the settings' rate
+    throughout, and `watch` from another thread. Every motion ends in "stopping", which is left only
+    at measured rest, or for a fault that says that the robot may still be moving. All methods may
+    be called from any thread. Times are on `clock`.
+    """
+
+    reading: Reading  #: set by `connect`
+
+    def __init__(
+        self,
+        driver: Driver,
+        gate: Gate,
+        settings: DriverSettings,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        if not (gate.enabled or driver.lockstep):
+            raise InputError(
+                "the safety gate cannot be off when a driver moves the robot:"
+                " gate.enabled=false and the paper preset are for the simulator only"
+            )
+        self.driver, self.gate, self.robot, self.settings = driver, gate, gate.robot, settings
+        self.mode: Mode = "idle"
+        self.needs_start: str | None = "it has not been started"  #: why only `start` can move it
+        self.motion: Motion | None = None  #: the latest trajectory, and how it stands
+        self.correction = np.eye(4)  #: (4, 4) odometry-to-map
+        self.lock = threading.RLock()
+        self._clock, self._watchdogs = clock, Watchdogs(gate.robot, settings)
+        self._unchecked: OccupancyGrid | None = None
+        self._held_since: float | None = None
+        self._commanded = False  # it has been steered, and has not been measured at rest since
+        self._cause: str | None = None  # of the fault
+        self._stop_error: str | None = None  # why the robot did not take the last stop
+        self._stepped_at = self._stop_began = self._stop_sent = -math.inf
+        self._blocked = False  # `watch` has found that the steps ceased
+
+    @property
+    def state(self) -> Array:
+        """The robot's (D,) state in the map's frame."""
+        return corrected(self.robot, self.reading.state, self.correction)
+
+    @property
+    def busy(self) -> bool:
+        """Whether a trajectory is waiting, under way or still coming to rest."""
+        return self.mode in ("moving", "stopping") or bool(self.motion and not self.motion.over)
+
+    @property
+    def stopped(self) -> bool:
+        """Whether the robot was measured at rest after the last motion that it was sent."""
+        return not self._commanded
+
+    @property
+    def fault(self) -> str | None:
+        """What went wrong, once it is known whether the robot has come to rest."""
+        cause = self._cause or _BLOCKED if self._blocked or self.mode == "faulted" else None
+        return f"{cause}. {MAY_BE_MOVING}" if cause and self._commanded else cause
+
+    def connect(self) -> None:
+        """Reach the robot and read its state. Nothing is commanded."""
+        self.driver.connect()
+        self.reading, self._stepped_at = self.driver.read(), self._clock()
+
+    def start(self) -> None:
+        """Allow motion, or raise `MissionFault` to say why not."""
+        with self.lock:
+            self.step()
+            if self.needs_start is None:
+                return
+            if self._commanded:
+                raise MissionFault("the robot has not come to rest")
+            if self._hold_expired():
+                raise MissionFault("a heartbeat is missing")
+            if self.reading.operator:
+                raise MissionFault(f"the operator has the robot: {self.reading.operator}")
+            self._watchdogs.check_robot(self.reading, self.state, self._clock())
+            self.driver.enable()
+            self.mode, self._cause, self.needs_start = "idle", None, None
+            self._stepped_at = self._clock()
+
+    def saw(self, space: OccupancyGrid, taken_at: float, blind: bool = False) -> None:
+        """Note that a frame has entered `space`. The next step rechecks the motion in it."""
+        self._unchecked = space
+        self._watchdogs.note_frame(taken_at, blind and self.gate.enabled)
+
+    def hold(self, since: float | None) -> None:
+        """Pause, as a heartbeat has been missing `since` then. None goes on, if that was lately."""
+        with self.lock:
+            self._check_hold()
+            self._held_since = since
+
+    def follow(self, space: OccupancyGrid, trajectory: Trajectory) -> Motion:
+        """Take a trajectory. Its safe part begins at the first step at which all is well."""
+        with self.lock:
+            if self.needs_start is not None:
+                raise MissionFault(f"the robot may not move: {self.needs_start}")
+            if self.busy:
+                raise MissionFault("a trajectory arrived before the last one had ended")
+            self.motion = Motion(self.gate, space, trajectory, self._clock())
+            return self.motion
+
+    def stop(self, reason: str) -> None:
+        """Stop now and drop the trajectory. Nothing moves until the next `start`."""
+        with self.lock:
+            self.needs_start = self.needs_start or reason
+            if self.motion:
+                self.motion.over = True
+            self._brake()
+
+    def fail(self, cause: str) -> None:
+        """Stop, and be faulted once at rest."""
+        with self.lock:
+            self._cause = self._cause or cause
+            self.stop(cause)
+            if self.mode == "idle":
+                self.mode = "faulted"
+
+    def check(self) -> None:
+        """Raise the fault, if there is one."""
+        if fault := self.fault:
+            raise MissionFault(fault)
+
+    def step(self) -> None:
+        """Read the robot, check everything, and steer or go on stopping."""
+        with self.lock:
+            before, self._stepped_at = self._stepped_at, self._clock()
+            seconds = self._stepped_at - before
+            with self._faults_stop():
+                self._sense(seconds)
+                if self.motion and not self.motion.over and self.mode == "idle":
+                    self._set_off(self.motion)
+                elif self.motion and self.mode == "moving":
+                    self._check_motion(self.motion)
+                if self.motion and self.mode == "moving":
+                    self._steer(self.motion, seconds)
+            if self._commanded and self.mode != "moving":
+                self._keep_stopping()
+
+    def watch(self) -> None:
+        """Stop a robot whose steps have ceased. It takes no lock, as a blocked step may hold it."""
+        ceased = self._clock() - self._stepped_at > self.settings.state_timeout
+        if ceased and (self._commanded or self.busy):
+            self._blocked = True
+            if self._commanded and not self._is_operators():
+                with suppress(MissionFault):
+                    self.driver.halt()
+
+    def close(self, wait: Callable[[float], object] = time.sleep) -> None:
+        """Bring the robot to rest, `wait`ing between steps, and let go of it."""
+        try:
+            self.stop("the executor was closed")
+            while self.mode == "stopping" and not self._is_operators():
+                wait(1 / self.settings.rate)
+                self.step()
+        finally:
+            self.driver.close()
+
+    @contextmanager
+    def _faults_stop(self) -> Iterator[None]:
+        """Whatever is raised, a bug or a signal's exception too, first stops the robot."""
+        try:
+            yield
+        except BaseException as error:
+            self.fail(str(error) or type(error).__name__)
+            if not isinstance(error, MissionFault):
+                raise
+
+    def _sense(self, seconds: float) -> None:
+        if self._blocked:
+            self.fail(_BLOCKED)
+            self._blocked = False
+        self.reading = self.driver.read()
+        self._watchdogs.note_reading(self.reading, self.mode == "moving")
+        if self.reading.operator:
+            self.stop(f"the operator took over: {self.reading.operator}")
+        if not self.driver.lockstep and self._too_long(seconds):
+            self.stop(f"the driver's process stood still for {seconds:.1f} s")
+        self._check_hold()
+        if self.needs_start is None:
+            self._watchdogs.check_robot(self.reading, self.state, self._clock())
+
+    def _too_long(self, pause: float) -> bool:
+        """Whether a robot may not go on by itself after so many seconds."""
+        return self.settings.resume_within is not None and pause > self.settings.resume_within
+
+    def _hold_expired(self) -> bool:
+        return self._held_since is not None and self._too_long(self._clock() - self._held_since)
+
+    def _check_hold(self) -> None:
+        if self._held_since is not None:
+            if self._hold_expired():
+                self.stop(f"a heartbeat was missing for over {self.settings.resume_within:g} s")
+            self._brake()
+
+    def _set_off(self, motion: Motion) -> None:
+        """Begin or resume, once every node is heard and there is a fresh frame."""
+        now = self._clock()
+        if self._held_since is not None:
+            motion.waiting_since = now
+        elif stale := self._watchdogs.stale_frames(now):
+            if now - motion.waiting_since > 2 * self.settings.frame_timeout:
+                raise MissionFault(stale)
+        elif motion.begin(self.state, now):
+            self._watchdogs.note_setting_off(now)
+            self._watchdogs.check_path(motion, self.state, None, now)
+            self.mode, self._commanded, self._unchecked = "moving", True, None
+            self.driver.begin(motion.trajectory)
+
+    def _check_motion(self, motion: Motion) -> None:
+        now, state, reached = self._clock(), self.state, motion.index
+        self._watchdogs.check_senses(now)
+        self._watchdogs.check_path(motion, state, self.reading.waypoint, now)
+        if motion.index > reached:
+            self.gate.passed(motion.space, motion.trajectory.states[motion.index])
+        if (space := self._unchecked) is not None:
+            self._unchecked = None
+            motion.recheck(space)
+
+    def _steer(self, motion: Motion, seconds: float) -> None:
+        # `watch` may have stopped the robot while this step was held up in its checks.
+        if not self._blocked and not self.driver.steer(motion.trajectory, self.state, seconds):
+            motion.end()
+            self._brake()
+
+    def _brake(self) -> None:
+        if self.mode == "moving":
+            self.mode, self._stop_began = "stopping", self._clock()
+            self._watchdogs.note_braking(self._stop_began)
+            self._send_stop()
+
+    def _send_stop(self) -> None:
+        self._stop_sent = self._clock()
+        try:
+            self.driver.halt()
+            self._stop_error = None
+        except Exception as error:  # Whatever a driver raises, the stop must be tried again.
+            self._stop_error = str(error) or type(error).__name__
+
+    def _is_operators(self) -> bool:
+        """Whether our motion is cancelled and a person moves the robot, which no stop may fight."""
+        return self._stop_error is None and self.reading.operator is not None
+
+    def _keep_stopping(self) -> None:
+        now, timeout = self._clock(), self.settings.stop_timeout
+        if (self.driver.lockstep or self._watchdogs.at_rest(now)) and self._stop_error is None:
+            self.mode, self._commanded = "faulted" if self._cause else "idle", False
+            if self.motion:
+                self.motion.waiting_since = now
+        elif self._is_operators():
+            self._stop_began = self._stop_sent = now
+        elif now > self._stop_sent + (0 if self._stop_error else _STOP_PERIOD):
+            self._send_stop()
+        if self.mode == "stopping" and now - self._stop_began > timeout:
+            failure = f"no stop within {timeout:g} s ({self._stop_error or 'no rest was measured'})"
+            self._cause = f"{self._cause}; then {failure}" if self._cause else failure
+            self.stop(failure)
+            self.mode = "faulted"

@@ -1,0 +1,118 @@
+"""One trajectory in the executor's hands: what the gate admits of it, and how far the robot is."""
+
+import numpy as np
+
+from trace_core.arrays import Array
+from trace_core.errors import MissionFault
+from trace_core.occupancy import OccupancyGrid
+from trace_core.robot import Robot
+from trace_core.trajectory import Plan, Trajectory
+from trace_robots.gate import Gate
+
+#: Segments behind and ahead of the last known place among which the robot is looked for.
+_WINDOW = 8
+#: Metres within which two stretches of a path that doubles back fit the robot equally well.
+_TIE = 0.002
+#: Seconds of the trajectory that must be gained to count as progress.
+_PROGRESS = 0.1
+#: Metres along the optical axis to the marker that shows a round body's turning.
+_LEVER = 0.1
+
+
+def markers(robot: Robot, states: Array) -> Array:
+    """(..., M, 3) world points of the body, of which some move whenever (..., D) states change."""
+    position, rotation, spheres = robot.place(states)
+    if len(robot.radii) > 2:
+        return spheres
+    return np.concatenate([spheres, (position + _LEVER * rotation[..., 2])[..., None, :]], axis=-2)
+
+
+class Motion:
+    """A trajectory from its arrival to its end, over any pauses. `now` is the executor's time."""
+
+    def __init__(self, gate: Gate, space: OccupancyGrid, wanted: Trajectory, now: float) -> None:
+        if not np.isfinite(wanted.states).all():
+            raise MissionFault("the commanded trajectory is not finite")
+        self._gate, self._robot = gate, gate.robot
+        self.space = space  #: the latest map
+        self.over = False
+        self.blocked: Array | None = None  #: the (D,) state at which the gate cut it short
+        self.waiting_since = self.advanced_at = now
+        # The sender's timing is not trusted to keep the robot's limits.
+        self.trajectory = Trajectory(
+            wanted.states, self._robot.times(wanted.states), wanted.keyframes
+        )  #: what is left since the last pause, as far as the gate admits it
+        self.index = 0  #: the last state of that which the robot has passed
+        self._wanted, self._skipped, self._views, self._begun = len(wanted), 0, 0, False
+
+    @property
+    def passed(self) -> int:
+        """How many of the wanted states the gate did not refuse."""
+        if self.blocked is None:
+            return self._wanted
+        return int(np.clip(self._skipped + self.index + 1, 1, self._wanted))
+
+    @property
+    def views(self) -> int:
+        """How many keyframes the robot has come to."""
+        return self._views + int(self.trajectory.keyframes[: self.index + 1].sum())
+
+    def begin(self, state: Array, now: float) -> bool:
+        """Gate what is left, for a robot at a (D,) state. False if that is nothing: it is over."""
+        rest = self.trajectory
+        if self._begun:
+            ahead, left, self._views = slice(self.index + 1, None), len(rest), self.views
+            waypoints = np.vstack([state, rest.states[ahead]])
+            rest = self._robot.trajectory(Plan(waypoints, np.pad(rest.keyframes[ahead], (1, 0))))
+            self._skipped += left - len(rest)
+        self.trajectory, result = self._gate.admit(self.space, rest)
+        self._note_refusal(result.blocked)
+        self._markers = markers(self._robot, self.trajectory.states)
+        self._times = self.trajectory.times
+        self.index, self._time, self._milestone, self.advanced_at = 0, 0.0, 0.0, now
+        self._begun, self.over = True, len(self.trajectory) < 2
+        return not self.over
+
+    def recheck(self, space: OccupancyGrid) -> None:
+        """Gate the way ahead again, in a newer map."""
+        self.space = space
+        self.trajectory, result = self._gate.recheck(space, self.trajectory, self.index)
+        self._note_refusal(result.blocked)
+
+    def locate(self, state: Array, waypoint: int | None, now: float) -> float:
+        """Find a (D,) state on the path, never going backwards. Returns its metres from the path.
+
+        `waypoint` is the state of the trajectory that it has reached, if the driver knows.
+        """
+        here = markers(self._robot, state)
+        first = max((self.index if waypoint is None else waypoint) - _WINDOW, 0)
+        path = self._markers[first : first + 2 * _WINDOW + 1]
+        steps, offsets = np.diff(path, axis=0), here - path[:-1]
+        lengths = np.maximum(np.square(steps).sum((1, 2)), 1e-12)
+        shares = np.clip((offsets * steps).sum((1, 2)) / lengths, 0, 1)
+        errors = np.linalg.norm(offsets - shares[:, None, None] * steps, axis=-1).max(1)
+        if waypoint is None:
+            places = first + np.arange(len(steps)) + shares
+            times = np.interp(places, np.arange(len(self._times)), self._times)
+            fitting = times[(errors <= errors.min() + _TIE) & (times >= self._time)]
+            self._time = fitting[0] if len(fitting) else self._time
+            waypoint = int(np.searchsorted(self._times, self._time, side="right")) - 1
+            waypoint = waypoint if self._time else 0
+        else:
+            self._time = self._times[waypoint]
+        self.index = min(waypoint, len(self.trajectory) - 1)
+        if self._time >= self._milestone + _PROGRESS:
+            self._milestone, self.advanced_at = self._time, now
+        return float(errors.min())
+
+    def end(self) -> None:
+        """The driver has finished, at the state that is nearest. One cut short ends on a view."""
+        following = min(self.index + 1, len(self.trajectory) - 1)
+        if self._times[following] - self._time < self._time - self._times[self.index]:
+            self.index = following
+        cut_short = self.blocked is not None and self.index > 0
+        self._views += cut_short and not self.trajectory.keyframes[self.index]
+        self.over = True
+
+    def _note_refusal(self, blocked: Array | None) -> None:
+        self.blocked = self.blocked if blocked is None else blocked

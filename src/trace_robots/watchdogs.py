@@ -1,0 +1,113 @@
+"""What the executor holds against a robot and its camera, and when it believes it at rest."""
+
+import math
+
+import numpy as np
+
+from trace_core.arrays import Array
+from trace_core.driver import Reading
+from trace_core.errors import MissionFault
+from trace_core.robot import Robot
+from trace_robots.motion import Motion, markers
+from trace_robots.settings import DriverSettings
+
+#: Seconds of readings that must agree for a robot to be at rest.
+_REST_SECONDS = 0.3
+
+
+class Watchdogs:
+    """Each check raises `MissionFault`. Times are on the executor's clock."""
+
+    def __init__(self, robot: Robot, settings: DriverSettings) -> None:
+        self._robot, self._settings = robot, settings
+        self._frame_at, self._blind = -math.inf, False
+        self._last = Reading(np.empty(0), -math.inf)
+        self._changed_at = -math.inf  # when the state last differed from the one before
+        self._frozen = False
+        self._anchor: Reading | None = None  # the first of the readings that agree
+        self._braked_at = -math.inf
+
+    def note_frame(self, taken_at: float, blind: bool) -> None:
+        self._blind = blind
+        if not blind:
+            self._frame_at = max(self._frame_at, taken_at)
+
+    def note_reading(self, reading: Reading, moving: bool) -> None:
+        if not np.array_equal(reading.state, self._last.state):
+            self._changed_at, self._frozen = max(self._changed_at, reading.stamp), False
+        elif moving and reading.waypoint is None:
+            # No sensor repeats itself to the last bit while its robot moves.
+            self._frozen = reading.stamp - self._changed_at > self._settings.state_timeout
+        self._last = reading
+
+    def note_setting_off(self, now: float) -> None:
+        self._changed_at = now
+
+    def note_braking(self, now: float) -> None:
+        self._anchor, self._braked_at = None, now
+
+    def check_robot(self, reading: Reading, state: Array, now: float) -> None:
+        """`state` is the reading's, in the map's frame."""
+        if reading.fault:
+            raise MissionFault(reading.fault)
+        if (age := now - reading.stamp) > self._settings.state_timeout:
+            raise MissionFault(
+                f"the robot's state is stale: the newest is {age:.2f} s old (driver.state_timeout)"
+            )
+        if not np.isfinite(state).all():
+            raise MissionFault(f"the robot's state is not finite: {state}")
+
+    def stale_frames(self, now: float) -> str | None:
+        """Why the camera cannot be relied on just now, if it cannot."""
+        if now - self._frame_at <= self._settings.frame_timeout:
+            return None
+        cause = "the camera is blind, and none had depth" if self._blind else "none was mapped"
+        return (
+            f"camera frames are stale: {cause} in the last {self._settings.frame_timeout} s"
+            " (driver.frame_timeout)"
+        )
+
+    def check_senses(self, now: float) -> None:
+        """For a robot that is moving."""
+        if stale := self.stale_frames(now):
+            raise MissionFault(stale)
+        if self._frozen:
+            raise MissionFault(
+                f"the robot's pose is frozen: it has not changed in {self._settings.state_timeout}"
+                " s of motion (driver.state_timeout)"
+            )
+
+    def check_path(self, motion: Motion, state: Array, waypoint: int | None, now: float) -> None:
+        """Find the robot's (D,) state on its path, where it must be and must advance."""
+        settings, error = self._settings, motion.locate(state, waypoint, now)
+        if error > settings.tracking_error:
+            raise MissionFault(
+                f"tracking error: the robot is {error:.3f} m from its path, over the"
+                f" {settings.tracking_error} m allowed (driver.tracking_error)"
+            )
+        # Within its clearance of the path the body is known to be clear. Beyond that, look.
+        beyond = error > self._robot.clearance + 1e-6
+        if beyond and self._robot.map_margins(motion.space, state[None]) < 0:
+            raise MissionFault(
+                f"tracking error: the robot is {error:.3f} m from its path, and near an obstacle"
+            )
+        if now - motion.advanced_at > settings.progress_timeout:
+            raise MissionFault(
+                f"no progress for {settings.progress_timeout} s: the robot is held up or does not"
+                " obey (driver.progress_timeout)"
+            )
+
+    def at_rest(self, now: float) -> bool:
+        """Whether fresh readings since the braking began have agreed for long enough."""
+        reading, anchor = self._last, self._anchor
+        fresh = reading.stamp >= max(self._braked_at, now - self._settings.state_timeout)
+        if self._frozen or not fresh or not np.isfinite(reading.state).all():
+            self._anchor = None
+            return False
+        if anchor is not None:
+            before, after = markers(self._robot, np.stack([anchor.state, reading.state]))
+            moved = np.linalg.norm(after - before, axis=1).max()
+            if moved <= self._settings.rest_speed * _REST_SECONDS:
+                return reading.stamp - anchor.stamp >= _REST_SECONDS
+        self._anchor = reading
+        return False

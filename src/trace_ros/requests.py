@@ -1,0 +1,248 @@
+"""Every request of the mission node, and its reply.
+
+A stamp is whole nanoseconds on the camera's clock; a request that names one builds on the messages
+that bear it. A slot names a node's checkpoint to carry on from. States and poses are in the map's
+frame.
+"""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import PlainSerializer, PlainValidator
+
+from trace_core.arrays import Array
+from trace_core.camera import Camera
+from trace_core.grid import Box, Grid
+from trace_core.trajectory import Plan
+from trace_ros.protocol import Request
+
+Numbers = Annotated[
+    Array, PlainValidator(np.array), PlainSerializer(lambda x: np.array(x).tolist())
+]
+Corners = Annotated[
+    Box,
+    PlainValidator(lambda corners: Box(*corners)),
+    PlainSerializer(lambda box: [box.lower.tolist(), box.upper.tolist()]),
+]
+Cells = Annotated[
+    Grid,
+    PlainValidator(lambda parts: Grid(np.array(parts[0]), np.array(parts[1]), tuple(parts[2]))),
+    PlainSerializer(lambda grid: [grid.origin.tolist(), grid.cell.tolist(), list(grid.shape)]),
+]
+
+
+def _dump_plan(plan: Plan) -> list[Any]:
+    views = None if plan.views is None else plan.views.tolist()
+    costs = {name: float(cost) for name, cost in plan.costs.items()}
+    return [plan.waypoints.tolist(), views, costs, bool(plan.senses_in_transit)]
+
+
+def _load_plan(parts: list[Any]) -> Plan:
+    waypoints, views, *rest = parts
+    return Plan(np.array(waypoints), None if views is None else np.array(views), *rest)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    plan: Annotated[Plan, PlainValidator(_load_plan), PlainSerializer(_dump_plan)] | None
+
+
+@dataclass(frozen=True)
+class SaveCheckpoint(Request[None]):
+    patience = 10
+    slot: str
+
+
+# To the simulator, the recording's player or the node that moves the robot.
+
+
+@dataclass(frozen=True)
+class Site:
+    start: Numbers  #: (D,)
+    box: Corners | None = None  #: of a scene or a recording
+    to_user: Numbers = field(default_factory=lambda: np.eye(4))  #: into the user's coordinates
+    generated: bool = False  #: whether the scene exists in no file of the user's
+
+
+@dataclass(frozen=True)
+class Start(Request[Site]):
+    """Allow motion."""
+
+
+@dataclass(frozen=True)
+class OpenMotion(Request[int]):
+    """The reply is the present stamp."""
+
+    fine: Cells
+    slot: str | None
+
+
+@dataclass(frozen=True)
+class Located:
+    state: Numbers
+    standing: bool  #: False while the operator may be moving it
+
+
+@dataclass(frozen=True)
+class Locate(Request[Located]):
+    stamp: int
+
+
+@dataclass(frozen=True)
+class Recover(Request[Proposal]):
+    """The gate's motion for a robot that is stuck."""
+
+
+@dataclass
+class Moved:
+    #: Rows of seconds into the motion and a state; for a recording, of its time and a TUM pose.
+    track: list[list[float]] = field(default_factory=list)
+    seconds: float = 0.0
+    gating: float = 0.0  #: seconds of computing that a simulated robot stood for
+    passed: int = 1  #: how many of the states the gate did not refuse
+    blocked: Numbers | None = None
+    stamp: int = 0  #: of the motion's end
+    last_view: int = -1  #: the stamp of the newest keyframe
+
+
+@dataclass(frozen=True)
+class Move(Request[Moved]):
+    """Follow the first `count` points of a trajectory. `views` are those that give keyframes."""
+
+    stamp: int
+    count: int
+    views: list[int]
+
+    def seconds(self, patience: float) -> float:
+        return (self.patience + self.count / 20) * patience
+
+
+@dataclass(frozen=True)
+class Play(Request[Moved]):
+    """One horizon of a recording."""
+
+    patience = 5
+
+
+@dataclass(frozen=True)
+class Truth(Request[Numbers]):
+    """Where a simulated robot really was at these ROS times, in seconds. For scoring only."""
+
+    times: Numbers
+
+
+# To the voxel mapper.
+
+
+@dataclass(frozen=True)
+class Grids:
+    coarse: Cells
+    fine: Cells
+
+
+@dataclass(frozen=True)
+class OpenVoxels(Request[Grids]):
+    box: Corners
+    start: Numbers
+    slot: str | None
+
+
+@dataclass(frozen=True)
+class Settled:
+    """All but the first three are of the time since the last one."""
+
+    stamp: int  #: of the last frame, which the published map bears
+    camera: Camera
+    state: Numbers
+    keyframes: list[int]  #: stamps
+    keyframe_poses: Numbers
+    track: Numbers  #: the camera's position at each frame
+    seconds: float  #: of computing
+
+
+@dataclass(frozen=True)
+class Settle(Request[Settled]):
+    """Map up to `stamp` and the keyframe `last_view`, then publish the whole map."""
+
+    stamp: int
+    last_view: int
+
+
+# To the splat mapper.
+
+
+@dataclass(frozen=True)
+class Totals:
+    surfels: int = 0
+    training_views: float = 0.0
+    backend: str = ""
+    keyframes: int = 0  #: that the request mapped
+    new_surfels: int = 0
+
+
+@dataclass(frozen=True)
+class OpenSplats(Request[Totals]):
+    patience = 10
+    coarse: Cells
+    to_user: Numbers
+    slot: str | None
+
+
+@dataclass(frozen=True)
+class Train(Request[Totals]):
+    """For so many views, or with None until the next request."""
+
+    patience = 30
+    views: float | None
+
+
+@dataclass(frozen=True)
+class MapHorizon(Request[Totals]):
+    patience = 10
+    keyframes: list[int]  #: stamps
+
+
+@dataclass(frozen=True)
+class Summarise(Request[None]):
+    stamp: int
+
+
+@dataclass(frozen=True)
+class Show(Request[None]):
+    """Publish what only a viewer needs, if there is one."""
+
+    stamp: int
+
+
+@dataclass(frozen=True)
+class Save(Request[Totals]):
+    """Write splats and mesh. The `last` save takes in the keyframes of a horizon cut short."""
+
+    patience = 30
+    last: bool
+
+
+# To the planner.
+
+
+@dataclass(frozen=True)
+class OpenPlanner(Request[None]):
+    grids: Grids
+    camera: Camera
+    slot: str | None
+
+
+@dataclass(frozen=True)
+class MakePlan(Request[Proposal]):
+    """The last two are as a `MapSnapshot` has them."""
+
+    stamp: int
+    state: Numbers
+    keyframe_poses: Numbers
+    track: Numbers
+
+
+@dataclass(frozen=True)
+class Blocked(Request[None]):
+    state: Numbers
