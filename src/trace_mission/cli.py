@@ -14,7 +14,12 @@ from trace_core.errors import InputError, TraceError
 from trace_eval.bench.command import bench
 from trace_mission import options
 from trace_mission.options import say
-from trace_mission.runtime import ensure_kernel_cache, set_threads
+from trace_mission.runtime import (
+    ensure_kernel_cache,
+    set_threads,
+    stop_signals,
+    survive_closed_output,
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -272,9 +277,9 @@ def _fail(message: str, code: int) -> NoReturn:
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 on success, 2 on bad input and 1 on a fault."""
     logging.basicConfig(format="%(message)s")
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
-        signal.signal(signal.SIGHUP, signal.default_int_handler)
+    for number in stop_signals():
+        signal.signal(number, signal.default_int_handler)
+    survive_closed_output()
     ensure_kernel_cache()
     try:
         app(arguments, prog_name="trace-recon")

@@ -80,6 +80,7 @@ def run_mission(
             folder.checkpoint,
             simulation.interrupt,
             [partial(observer, simulation) for observer in watching],
+            is_full=settings.surfels.is_full,
         )
         folder.bind(fingerprint(settings.mission.scene))
         if resume and (state := folder.saved_state()):

@@ -1,5 +1,6 @@
 import os
 import signal
+import sys
 from typing import NamedTuple
 
 import pytest
@@ -17,12 +18,13 @@ class Exit(NamedTuple):
 
 def _call(arguments):
     """Run the command line in this process, and undo what it does to a process of its own."""
-    environment = dict(os.environ)
+    environment, streams = dict(os.environ), (sys.stdout, sys.stderr)
     handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGHUP)}
     try:
         with pytest.raises(SystemExit) as ended:
             main([str(argument) for argument in arguments])
     finally:
+        sys.stdout, sys.stderr = streams
         for number, handler in handlers.items():
             signal.signal(number, handler)
         os.environ.clear()

@@ -16,7 +16,7 @@ from trace_io.origin import local_origin, shift
 from trace_io.splat_file import read_splats
 from trace_io.text import read_poses, write_poses
 from trace_mapping.surfel_map import SurfelMap
-from trace_mission import InputError, load_map, load_settings
+from trace_mission import Box, InputError, Mapper, load_map, load_settings
 from trace_mission.recordings.mapping import map_recording
 
 UTM = np.array([691_234.567, 5_336_789.012, 520.0])
@@ -107,6 +107,16 @@ def test_a_bag_100_km_away_is_mapped(tmp_path):
     assert trimesh.load(tmp_path / "out/mesh.ply").area > 2
     with pytest.raises(InputError, match="100 km from the map's origin"):
         SurfelMap(settings.surfels).add(frames)
+
+
+def test_the_api_maps_and_saves_far_frames(tmp_path):
+    frame = replace(footage()[0], pose=shift(UTM) @ footage()[0].pose)
+    mapper = Mapper(Box(UTM - 3, UTM + 3), load_settings(overrides={"surfels.mesh_voxel": 0.05}))
+    mapper.add([frame])
+    mapper.save(tmp_path)
+    for surfels in (mapper, load_map(tmp_path)):
+        shown = surfels.render(frame.camera, frame.pose)
+        assert np.median(np.abs(shown.depth - frame.depth)) < 0.01
 
 
 def test_a_stored_run_of_format_2_renders_scores_and_resumes(cli, tmp_path, monkeypatch):

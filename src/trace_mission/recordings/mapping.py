@@ -162,7 +162,9 @@ def _run(replay: Replay, folder: RunFolder, interval: float | None, progress: Re
         folder.checkpoint.save(replay.state_dict())
     if replay.interrupt.is_set():
         return rules.INTERRUPTED
-    return FINISHED if replay.finished else rules.BUDGET
+    if replay.finished:
+        return FINISHED
+    return rules.SURFEL_CAP if replay.surfels.full else rules.BUDGET
 
 
 def _describe(replay: Replay, recording: Recording, reason: str, depth_camera: Camera) -> Metrics:
