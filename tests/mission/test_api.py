@@ -38,6 +38,10 @@ def test_a_mission_runs(example):
     assert example("run_mission") > 8
 
 
+def test_an_own_platform_runs_in_the_simulator(example):
+    assert example("own_platform") > 0.3
+
+
 def test_an_own_robot_flies_within_its_limits(example, tmp_path):
     assert example("own_robot") > 0.3
     track = np.loadtxt(tmp_path / "out" / "trajectory.txt")

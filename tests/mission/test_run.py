@@ -147,7 +147,7 @@ def test_a_robots_states_are_saved_row_for_row(cli, tmp_path):
     assert (metrics_of(tmp_path)["psnr"], metrics_of(tmp_path)["collisions"]) == (None, 0)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_signal_in_mid_motion_saves_a_run_that_resumes(cli, small, tmp_path, monkeypatch, number):
     look = Simulation._look
 
@@ -165,6 +165,18 @@ def test_a_signal_in_mid_motion_saves_a_run_that_resumes(cli, small, tmp_path, m
     assert cli("run", "--resume", "--budget", 4, "--views", 0, "--out", tmp_path).code == 0
     assert metrics_of(tmp_path)["stop_reason"] == "budget"
     assert (tmp_path / "trajectory.txt").read_text().startswith(track)
+
+
+def test_a_closed_pipe_stops_the_mission_and_saves_it(small, tmp_path):
+    command = [sys.executable, "-m", "trace_mission", "run", *small, "--budget=1000"]
+    code = "import runpy, trace_mission.progress as p; p._SECONDS_BETWEEN_LINES = 0; "
+    command[1:3] = "-c", code + "runpy.run_module('trace_mission', run_name='__main__')"
+    process = subprocess.Popen([*command, "--out", tmp_path], stdout=-1, stderr=subprocess.STDOUT)
+    assert any(b"horizon" in line for line in process.stdout)
+    process.stdout.close()
+    assert process.wait(300) == 0
+    assert metrics_of(tmp_path)["stop_reason"] == "interrupted"
+    assert metrics_of(tmp_path)["surfels"] > 100
 
 
 @pytest.mark.parametrize("error", [MissionFault("the camera fell off"), ZeroDivisionError("a bug")])

@@ -270,7 +270,8 @@ def test_the_gate_cannot_be_off():
 class Trial(Bench):
     """Keeps its own account of whether the robot may move, and checks every command against it."""
 
-    started, held_since = False, None
+    started, held_since, was_ignored, yielded_at = False, None, False, -np.inf
+    deceived = False  #: a stop that is taken but ignored, under a frozen pose, looks like rest
 
     def steer(self, trajectory, state, seconds):
         now = self.clock.now
@@ -286,13 +287,16 @@ class Trial(Bench):
         self.started &= not (self.operator or self.fault or stale)
         self.executor.step()
         self.started &= self.executor.fault is None
-        # A robot that moves was steered in this step, or is being told to stop.
+        # A robot that moves was steered in this step, is being told to stop, or is the operator's.
         told = self.steers[-1:] == [self.clock.now] and self.executor.mode == "moving"
-        stopping = self.stops and self.clock.now - self.stops[-1] < 0.11
-        yielded = self.operator or self.sensor == "frozen"
-        assert not self.speed or told or stopping or yielded or self.deceived
+        self.yielded_at = self.clock.now if self.operator else self.yielded_at
+        stopping = self.clock.now - max([self.yielded_at, *self.stops[-1:]]) < 0.11
+        self.deceived |= self.sensor == "frozen" and self.was_ignored
+        assert not self.speed or told or stopping or self.deceived
 
-    deceived = False  #: a frozen pose and an ignored stop together look like rest
+    def halt(self):
+        self.was_ignored |= self.ignored > 0 and not self.refused
+        super().halt()
 
     def note_silence(self):
         if self.held_since is not None and self.clock.now - self.held_since > 2:
@@ -318,7 +322,6 @@ class Trial(Bench):
             self.camera, self.sensor, self.operator, self.fault = "sees", "reads", None, None
         elif kind in FAILURES:
             setattr(self, kind, rng.choice(FAILURES[kind]))
-        self.deceived |= self.sensor == "frozen" and self.ignored > 0
         self.tick(rng.choice([STEP, 0.1, 0.25]))
 
 

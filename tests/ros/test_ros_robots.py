@@ -1,6 +1,8 @@
 """Each robot through the whole chain: nodes, the vendor's SDK, a simulated robot and its camera."""
 
 import json
+import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,6 +22,7 @@ from trace_ros.wire import messages
 #: The robots move in real time, so training is left to the ends of the horizons, and a
 #: busy machine may be late with its heartbeats.
 SHORT = "horizons:=1", "surfels.train_while_moving:=false", "ros.hold_after:=2"
+EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def assert_mapped_safely(stack, tolerance):
@@ -40,26 +43,62 @@ def assert_mapped_safely(stack, tolerance):
         assert np.median(world.scene.distance(centres)) < tolerance
 
 
+def rests(graph, odometry):
+    """Wait until the robot has stood for 30 readings."""
+
+    def still():
+        recent = np.array([messages.pose_of(message) for message in odometry[-30:]])
+        return len(recent) == 30 and np.ptp(recent, axis=0).max() < 1e-3
+
+    graph.until(still)
+
+
+def turns(graph, odometry):
+    def turned():
+        recent = np.array([messages.pose_of(message) for message in odometry[-10:]])
+        return len(recent) > 1 and poses.steps(recent)[1].sum() > 0.08
+
+    graph.until(turned)
+
+
 def test_go2_pauses_while_a_node_is_silent_and_completes_its_mission(graph, launch):
     pytest.importorskip("unitree_sdk2py")
     odometry = graph.hear(Odometry, "/odom")
-
-    def turned():
-        """Radians over the last ten readings."""
-        turns = np.array([messages.pose_of(message) for message in odometry[-10:]])
-        return poses.steps(turns)[1].sum() if len(turns) > 1 else 0.0
-
     stack = graph.stack = launch("sim", "robot:=go2", "ros.lost_after:=120", *SHORT)
-    graph.until(lambda: turned() > 0.08)
+    turns(graph, odometry)
     stack.node("planner").suspend()
     graph.until(lambda: "planner sends no heartbeat" in graph.said("mission"))
-    graph.until(lambda: turned() < 1e-3)
-    resting, count = messages.pose_of(odometry[-1]), len(odometry)
-    graph.until(lambda: len(odometry) > count + 30)
-    assert messages.pose_of(odometry[-1]) == pytest.approx(resting, abs=0.01)
+    rests(graph, odometry)
     assert graph.figure("mission", "progress") is None  # It is still within its look-around.
     stack.node("planner").resume()
     assert_mapped_safely(stack, 0.03)
+
+
+def test_with_the_shipped_time_outs_an_own_platform_waits_for_a_start_and_stops_when_asked(
+    graph, launch, monkeypatch
+):
+    monkeypatch.setenv("PYTHONPATH", f"{EXAMPLES}{os.pathsep}{os.environ.get('PYTHONPATH', '')}")
+    odometry = graph.hear(Odometry, "/odom")
+    shipped = "ros.leniency:=1", "ros.lost_after:=120", "surfels.train_while_moving:=false"
+    stack = graph.stack = launch("sim", "robot:=own_platform:GantryPlatform", *shipped)
+    turns(graph, odometry)
+    assert not graph.call("/trace/start").success
+
+    stack.node("planner").suspend()
+    graph.until(lambda: "call trace/start" in graph.said("driver"))
+    assert "heartbeat is missing" in graph.call("/trace/start").message
+    stack.node("planner").resume()
+    count = len(odometry)
+    graph.until(lambda: len(odometry) > count + 75)
+    standing = np.array([messages.pose_of(message) for message in odometry[count:]])
+    assert np.ptp(standing, axis=0).max() < 1e-3
+
+    assert graph.call("/trace/start").success
+    turns(graph, odometry)
+    answer = graph.call("/trace/stop")
+    assert answer.success, answer.message
+    stack.ends_with(0)
+    assert stack.metrics["stop_reason"] == "interrupted" and stack.metrics["surfels"] > 100
 
 
 def test_fr3_completes_a_mission(launch):

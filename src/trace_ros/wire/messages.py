@@ -13,10 +13,9 @@ from std_msgs.msg import Header
 from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.camera import Camera
+from trace_io.camera_frames import MAP_FRAME
 from trace_io.stamps import pose_row
 
-#: The frame of everything under /trace: the odometry frame, corrected for drift.
-MAP_FRAME = "trace_map"
 NANOSECONDS = 10**9
 
 _ENCODINGS = {"uint8": "rgb8", "uint16": "16UC1", "float32": "32FC1"}
