@@ -2,11 +2,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from recordings.bagging import COLOR, DEPTH, MOUNTING, write_bag
+from recordings.bagging import COLOR, DEPTH, INFO, MOUNTING, write_bag
 from recordings.footage import assert_same, footage, opened, units
 
 from trace_core import poses
 from trace_core.errors import InputError
+from trace_io.stamps import OPTICAL_IN, seconds
 
 FRAMES = footage()
 
@@ -120,3 +121,142 @@ def test_a_looping_bag_is_read_and_its_jump_reported(tmp_path):
     recording = opened(write_bag(tmp_path, "bag", FRAMES[:4] * 2))
     assert_same(recording, FRAMES[:4] * 2)
     assert recording.losses() == {"times that the images' stamps jump back": 1}
+
+
+def relinked(change):
+    """An edit that passes each message on /tf and /tf_static through `change`."""
+
+    def edit(messages, stream):
+        for topic, message in stream:
+            yield from change(messages, topic, message) if "tf" in topic else [(topic, message)]
+
+    return edit
+
+
+def shifted(x):
+    return poses.compose(np.eye(3), np.array([x, 0, 0]))
+
+
+def test_of_two_robots_trees_the_cameras_is_taken(tmp_path):
+    def twice(messages, topic, message):
+        yield f"/camera{topic}", message
+        yield f"/other{topic}", messages.tf(100, ("odom", "base", shifted(9)))
+
+    file = write_bag(tmp_path, "bag", FRAMES, edit=relinked(twice))
+    assert_same(opened(file), FRAMES)
+    with pytest.raises(InputError, match="no poses"):
+        opened(file, tf_topic="/other/tf")
+
+    def elsewhere(messages, topic, message):
+        return [(f"/{robot}{topic}", message) for robot in ("r1", "r2")]
+
+    file = write_bag(tmp_path, "db3", FRAMES, edit=relinked(elsewhere))
+    with pytest.raises(InputError, match=r"/r1/tf, /r2/tf with --set recording\.tf_topic"):
+        opened(file)
+    assert_same(opened(file, tf_topic="r2/tf"), FRAMES)
+
+
+def test_links_that_are_sent_once_or_seldom_hold(tmp_path):
+    def seldom(messages, topic, message):
+        yield "/tf", message
+        if topic == "/tf_static":
+            for time in (99, 100.5, 102):
+                yield "/tf", messages.tf(time, ("map", "odom", shifted(time * 1e-8)))
+
+    assert_same(opened(write_bag(tmp_path, "bag", FRAMES, edit=relinked(seldom))), FRAMES)
+
+
+def test_a_link_with_two_publishers_is_named(tmp_path, caplog):
+    def rivals(messages, topic, message):
+        yield topic, message
+        time = seconds(message.transforms[0].header.stamp)
+        for later, x in ((-0.02, 0), (0.02, 0.3)) if topic == "/tf" else ():
+            yield topic, messages.tf(time + later, ("map", "odom", shifted(x)))
+
+    file = write_bag(tmp_path, "bag", FRAMES, edit=relinked(rivals))
+    assert_same(opened(file, world_frame="odom"), FRAMES)
+    assert not caplog.text
+    opened(file)
+    assert "map -> odom" in caplog.text
+
+
+def test_a_camera_that_tf_does_not_move_needs_its_mounting(tmp_path):
+    def unmounted(messages, topic, message):
+        message.transforms = message.transforms[-1:]
+        yield topic, message
+
+    file = write_bag(tmp_path, "bag", FRAMES, edit=relinked(unmounted))
+    with pytest.raises(InputError, match=r"no moving pose.*\['base'\].*recording\.mounting"):
+        opened(file)
+    mounting = tuple(poses.to_tum(MOUNTING @ OPTICAL_IN["body"]))
+    assert_same(opened(file, base_frame="base", mounting=mounting), FRAMES)
+
+
+@pytest.mark.parametrize("source", ["tf", "odometry"])
+@pytest.mark.parametrize("settings", [{}, {"pose_axes": "body"}, {"image_axes": "body"}])
+def test_images_in_a_body_frame_are_turned_once(tmp_path, source, settings):
+    def gazebo(messages, stream):
+        yield "/tf_static", messages.tf(0, ("base", "camera_link", MOUNTING))
+        for topic, message in stream[1:]:
+            if topic.startswith("/camera"):
+                message.header.frame_id = "camera_link"
+            yield topic, message
+
+    file = write_bag(tmp_path, "bag", FRAMES, edit=gazebo, source=source)
+    assert_same(opened(file, **settings), FRAMES)
+
+
+def test_body_axes_for_odometry_do_not_turn_an_optical_frame_again(tmp_path):
+    file = write_bag(tmp_path, "bag", FRAMES, source="odometry")
+    assert_same(opened(file, pose_axes="body"), FRAMES)
+
+
+def test_visual_odometry_in_its_first_cameras_frame_stays_optical(tmp_path):
+    frames = [replace(f, pose=poses.invert(FRAMES[0].pose) @ f.pose) for f in FRAMES]
+
+    def visual(messages, stream):
+        for frame in frames:
+            yield "/tf", messages.tf(frame.time, ("world", "camera", frame.pose))
+        for topic, message in stream:
+            if topic.startswith("/camera"):
+                message.header.frame_id = "camera"
+                yield topic, message
+
+    assert_same(opened(write_bag(tmp_path, "bag", frames, edit=visual)), frames)
+
+
+def test_camera_info_that_does_not_fit_is_named(tmp_path, caplog):
+    def spoiled(**fields):
+        def edit(_, stream):
+            return [(t, replace(m, **fields) if t == INFO else m) for t, m in stream]
+
+        return edit
+
+    camera = FRAMES[0].camera
+    opened(write_bag(tmp_path, "db3", FRAMES[:2], edit=spoiled(width=2 * camera.width)))
+    assert f"is for {2 * camera.width}x{camera.height} images" in caplog.text
+    with pytest.raises(InputError, match=r"camera_info.*not finite.*--intrinsics"):
+        opened(write_bag(tmp_path, "bag", FRAMES[:2], edit=spoiled(K=np.full(9, np.nan))))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "pixel_pair"),
+    [
+        ("8UC3", [0, 0, 255] * 2),
+        ("yuv422_yuy2", [81, 90, 81, 240]),
+        ("yuv422", [90, 81, 240, 81]),
+    ],
+)
+def test_other_colour_encodings_with_depth_of_half_the_size(tmp_path, encoding, pixel_pair):
+    frame, camera = FRAMES[0], FRAMES[0].camera
+    red = np.tile(np.uint8(pixel_pair), (camera.height, camera.width // 2))
+
+    def edit(messages, stream):
+        yield from ((topic, message) for topic, message in stream if topic not in (COLOR, DEPTH))
+        pixels = red.reshape(camera.height, camera.width, -1)
+        yield COLOR, messages.image(frame.time, pixels, encoding)
+        yield DEPTH, messages.image(frame.time, units(frame)[::2, ::2], "16UC1")
+
+    ((_, read),) = opened(write_bag(tmp_path, "bag", [frame], edit=edit)).frames()
+    assert np.abs(read.color.astype(int) - (255, 0, 0)).max() <= 1
+    assert read.depth[::2, ::2] == pytest.approx(frame.depth[::2, ::2], abs=1e-3)

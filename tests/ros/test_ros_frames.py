@@ -265,16 +265,30 @@ def record(graph):
     return tape
 
 
-@pytest.mark.parametrize("arguments", [["robot:=go2"], ["robot:=fr3", "scene:=tabletop"]])
-def test_a_bag_of_a_mission_is_read_with_no_setting(graph, launch, tmp_path, arguments):
-    tape = record(graph)
-    stack = graph.stack = launch("sim", "sdk:=false", "budget:=0.1", *arguments)
-    stack.ends_with(0)
+def read_poses_of(tape, folder):
     settings = load_settings()
-    recording = open_recording(tape.write(tmp_path / "bag"), settings.recording, settings.camera)
-    mapped = np.array([frame.pose for _, frame in recording.frames()])
-    _, flown = read_poses(stack.out / "trajectory.txt")
-    assert len(flown) > 10
-    apart = np.abs(mapped[:, None] - flown).max((2, 3))
+    recording = open_recording(tape.write(folder / "bag"), settings.recording, settings.camera)
+    return {round(frame.time * 1e9): frame.pose for _, frame in recording.frames()}
+
+
+def test_a_bag_of_an_arm_is_read_with_no_setting(graph, tmp_path):
+    tape, heard, robot = record(graph), Listener(graph), Robot(graph, "fr3")
+    heard.await_link(robot, "trace_mount", OPTICAL_FRAME)
+    count = len(tape.records)
+    graph.until(lambda: len(tape.records) > count + 60, robot.step, 60)
+    mapped = read_poses_of(tape, tmp_path)
+    assert len(mapped) > 3
+    for stamp, pose in mapped.items():
+        assert pose == pytest.approx(robot.sent[stamp], abs=1e-6)
+
+
+def test_a_bag_of_a_go2_mission_is_read_with_no_setting(graph, launch, tmp_path):
+    tape = record(graph)
+    stack = graph.stack = launch("sim", "robot:=go2", "sdk:=false", "budget:=2")
+    stack.ends_with(0)
+    mapped = np.array(list(read_poses_of(tape, tmp_path).values()))
+    _, walked = read_poses(stack.out / "trajectory.txt")
+    assert len(walked) > 10
+    apart = np.abs(mapped[:, None] - walked).max((2, 3))
     assert apart.min(1).max() < 1e-4
     assert (apart.min(0) < 1e-4).mean() > 0.9
