@@ -31,7 +31,6 @@ class TrackingSettings(Group):
 
 
 PROFILES: Profiles = {
-    "fr3": {"tracking": {"cell": 0.02}},
     "real": {
         "tracking": {"clean_depth": True, "correct_poses": True},
         # Real views disagree by a few pixels and real normals are rough: average, do not fit.

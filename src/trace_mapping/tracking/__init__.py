@@ -1,0 +1,1 @@
+"""Finding the camera's poses from its images: RGB-D tracking, loop closure and calibration."""
