@@ -166,6 +166,12 @@ def test_links_that_are_sent_once_or_seldom_hold(tmp_path):
     assert_same(opened(write_bag(tmp_path, "bag", FRAMES, edit=relinked(seldom))), FRAMES)
 
 
+def test_a_repeated_frame_counts_once(tmp_path):
+    recording = opened(write_bag(tmp_path, "bag", [*FRAMES[:2], *FRAMES[1:4]]))
+    assert_same(recording, FRAMES[:4])
+    assert recording.losses() == {}
+
+
 def test_a_link_with_two_publishers_is_named(tmp_path, caplog):
     def rivals(messages, topic, message):
         yield topic, message

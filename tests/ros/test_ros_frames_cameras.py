@@ -133,6 +133,11 @@ DRIVERS = {
 GAZEBO = DRIVERS["d435"]._replace(chain=["camera_mount", ("camera_link", placed())])
 
 
+@pytest.fixture(autouse=True)
+def _listen_briefly(monkeypatch):
+    monkeypatch.setattr("trace_ros.wire.tf._LISTEN_SECONDS", 0.2)
+
+
 class Rig:
     """A driver's camera on a moving body, and the synchroniser that listens to it."""
 

@@ -32,6 +32,11 @@ MS = 1_000_000
 EPOCH = 1_700_000_000_000 * MS
 
 
+@pytest.fixture(autouse=True)
+def _listen_briefly(monkeypatch):
+    monkeypatch.setattr("trace_ros.wire.tf._LISTEN_SECONDS", 0.2)
+
+
 class SimulatedSensor:
     """An intake, and a camera at 30 Hz on a body that moves along x at 1 m/s."""
 
@@ -212,11 +217,13 @@ def test_a_silent_topic_is_named(graph):
     sensor.names(f"{sensor.ros.depth_topic} has been silent", "nobody publishes it")
     context = rclpy.Context()  # One participant cannot give a topic two types.
     context.init([])
-    with context:
+    try:
         other = rclpy.create_node("other", context=context)
         other.create_publisher(CameraInfo, sensor.ros.depth_topic, 1)
         sensor.names("it carries sensor_msgs/msg/CameraInfo, not Image")
         other.destroy_node()
+    finally:
+        context.shutdown()
 
 
 def test_stamps_that_never_pair_and_mixed_clocks_are_named(graph):

@@ -9,6 +9,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from trace_core.arrays import Array
 from trace_core.errors import InputError
 from trace_io import images
@@ -71,17 +73,21 @@ def _pairs(
     """Colour and depth messages that belong together. At the end, `losses` holds the rest."""
     pairer = StampSynchroniser(settings.pair_tolerance)
     corrupt, jumps, latest = 0, 0, -1.0
-    last: dict[str, bytes] = {}
+    last: dict[int, tuple[float, Array]] = {}
     for record in chain(*files):
         if record.topic not in topics or not is_image(record):
             continue
-        if last.get(record.topic) == record.data:
-            continue  # A paused simulator repeats its frame, stamp and all.
-        last[record.topic] = record.data
         if (message := decode(record)) is None:
             corrupt += 1
             continue
         stream, time = topics.index(record.topic), seconds(message.header.stamp)
+        if (
+            stream in last
+            and last[stream][0] == time
+            and np.array_equal(last[stream][1], message.data)
+        ):
+            continue  # A paused simulator repeats its frame.
+        last[stream] = time, message.data
         if stream == 0:
             jumps, latest = jumps + (time < latest), time
         yield from pairer.add(stream, time, message)

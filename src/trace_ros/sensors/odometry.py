@@ -42,11 +42,13 @@ class OdometryFrames:
     def camera(self, pose: Array, posed: str, frame: str, time: float) -> Array | None:
         """The (4, 4) optical pose for images in `frame`, from the (4, 4) pose of the frame `posed`.
 
-        None while /tf lacks a link at that time; InputError if nothing tells the mounting.
+        None while /tf may yet bring a link; InputError if nothing tells the mounting.
         """
         ros, robot, tree = self._ros, self._robot, self._tf.others
         if ros.mounting:
             return states.levelled(robot, pose @ poses.from_tum(np.array(ros.mounting)))
+        if not self._tf.settled:
+            return None  # A link that is still on its way would change the answer.
         linked = bool(posed) and tree.connects(posed, frame)
         if self._is_body(posed) and (self._tf.own_body or not linked):
             if ros.pose_topic and not self._tf.own_body:

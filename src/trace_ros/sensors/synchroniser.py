@@ -70,7 +70,7 @@ class FrameSynchroniser:
             self._subscribers.append(
                 Subscriber(node, kind, topic, 2, partial(self._take_image, stream))
             )
-        node.create_timer(_CHECK_PERIOD, self._check)
+        node.every(_CHECK_PERIOD, self._check)
 
     def ready(self) -> bool:
         with self._node.locked():

@@ -25,6 +25,8 @@ class RobotLinks:
     def __init__(self, node: TraceNode, robot: Robot) -> None:
         self._node, self._ros, self._arm = node, node.ros, robot.fixed_base
         self._mounting = robot.camera_poses(np.zeros(len(robot.state_names)))
+        if node.ros.mounting:
+            self._mounting = poses.from_tum(np.array(node.ros.mounting))
         self._waiting: deque[tuple[int, Array]] = deque(maxlen=_BACKLOG)
         self._static: list[Placed] = []
         self._tf = Tf.of(node)

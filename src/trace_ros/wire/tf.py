@@ -69,7 +69,7 @@ class Tf:
     @property
     def settled(self) -> bool:
         """Whether it has listened for long enough to know who else publishes what."""
-        return time.monotonic() > self._began + _LISTEN_SECONDS
+        return not TFMessage or time.monotonic() > self._began + _LISTEN_SECONDS
 
     def advertise(self, static: bool) -> None:
         """Call it early: what is sent before a subscriber has found the publisher is lost."""
