@@ -1,6 +1,7 @@
 """The default planner's rays, information model, cost terms and roadmaps."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from trace_planner.optimiser import Rollout
 from trace_planner.roadmaps.base import passes
 from trace_planner.settings import TraceSettings
 from trace_planner.trace import rays
+from trace_planner.trace.history import ObservationHistory
 from trace_planner.trace.information_model import (
     COARSE,
     NOVEL_DIRECTION,
@@ -133,6 +135,35 @@ def test_what_is_looked_at_and_stays_is_given_up(give_up):
         information.review(snapshot, target)
     assert weights[0] > 0
     assert weights[-1] == (0 if give_up else weights[0])
+
+
+@pytest.mark.parametrize("taken", [[], [0], [1], [0, 1]], ids=str)
+def test_only_the_views_that_were_really_taken_count(taken):
+    """Two views are planned, each of a wall and of unknown space that stays unknown."""
+    space, eye = two_rooms(), (1.5, 2.1, 1)
+    for x in 0.3, 2.4:
+        fill(space, (x, 2, 0.9), (x + 0.3, 2.2, 1.1), UNKNOWN)
+    snapshot = snapshot_of(space, built=False)
+    information = information_of(snapshot)
+    history, views = (
+        ObservationHistory(information),
+        poses.look_at([eye] * 2, np.add(eye, [EAST, WEST])),
+    )
+
+    def found(height):
+        origin = np.array([(*eye[:2], height)])
+        return information.probe(snapshot, origin, np.array([[EAST, WEST]]))[0]
+
+    before = found(1)
+    history.expect(views, np.arange(2), before, np.eye(2))
+    # A real robot is a little off, and a recovery adds a view that nobody planned.
+    keyframes = np.concatenate([views[taken], poses.look_at([eye], (1.5, 3, 1))])
+    keyframes[:, 1, 3] += 0.05
+    history.update(replace(snapshot, keyframe_poses=keyframes))
+    was_taken = np.isin([0, 1], taken)
+    assert found(1).weight == pytest.approx(before.weight * np.where(was_taken, 0.4, 1))
+    assert found(1.4).kinds.tolist() == np.where(was_taken, COARSE, UNBUILT).tolist()
+    assert probe(information, snapshot, eye, (0, 1.0, 0)).kinds == COARSE
 
 
 def test_sight_lines_pass_the_door_and_not_the_wall():

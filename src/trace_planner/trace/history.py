@@ -1,4 +1,4 @@
-"""What the last plan promised, to be compared with what became of it."""
+"""What the last plan was expected to show, compared with what was observed."""
 
 from __future__ import annotations
 
@@ -10,6 +10,9 @@ from trace_planner.trace.information_model import InformationModel, Targets
 
 #: A view that should gain this share of a target has looked at it.
 _LOOKED = 0.5
+#: A keyframe counts as the nearest planned view within this share of the closest useful range, and
+#: within these radians of its optical axis. A real robot does not take a view exactly as planned.
+_SAME_PLACE, _SAME_AIM = 0.25, 0.2
 _TARGET_KEYS = "points", "normals", "kinds", "worth", "useless"  #: in a checkpoint
 
 
@@ -23,22 +26,28 @@ class ObservationHistory:
         self._watched = Targets(points, points, numbers, numbers, numbers)
         self._watched_at = numbers
 
-    def promise(self, poses: Array, views: Array, targets: Targets, shares: Array) -> None:
+    def expect(self, poses: Array, views: Array, targets: Targets, shares: Array) -> None:
         """Note (N, 4, 4) poses, whose (V,) `views` should gain (V, T) `shares` of the targets."""
         self._poses, self._views = poses, views
         looked = shares > _LOOKED
         watched = np.flatnonzero(looked.any(0))
         self._watched, self._watched_at = targets.take(watched), views[looked.argmax(0)[watched]]
 
-    def settle(self, snapshot: MapSnapshot, here: Array) -> Array:
-        """Account for the plan as far as the (4, 4) pose `here`. Returns the (N, 3) way there."""
-        self._information.begin(snapshot)
-        poses, self._poses = self._poses, self._poses[:0]
-        if len(poses):
-            poses = poses[: np.abs(poses - here).sum((1, 2)).argmin() + 1]
-            self._information.credit(snapshot.space, poses[self._views[self._views < len(poses)]])
-            self._information.review(snapshot, self._watched.take(self._watched_at < len(poses)))
-        return np.vstack([poses[:, :3, 3], here[:3, 3]])
+    def update(self, snapshot: MapSnapshot) -> None:
+        """Credit the keyframes that were taken, and review the targets of the views among them."""
+        if not self._information.begin(snapshot):  # The first map's surfels hold its keyframes.
+            self._information.credit(snapshot.space, snapshot.keyframe_poses)
+        if len(self._poses) and len(snapshot.keyframe_poses):
+            looked = np.isin(self._watched_at, self._views_taken(snapshot.keyframe_poses))
+            self._information.review(snapshot, self._watched.take(looked))
+        self._poses = self._poses[:0]
+
+    def _views_taken(self, keyframes: Array) -> Array:
+        """Indices into the plan's poses, of the views that (N, 4, 4) keyframes stand for."""
+        offsets = keyframes[:, None, :3] - self._poses[self._views, :3]
+        aim, place = np.moveaxis(np.linalg.norm(offsets[..., 2:], axis=2), -1, 0)
+        apart = np.maximum(aim / _SAME_AIM, place / (_SAME_PLACE * self._information.closest))
+        return self._views[apart.argmin(1)[apart.min(1) < 1]]
 
     def state_dict(self) -> State:
         own = {"poses": self._poses, "views": self._views, "watched_at": self._watched_at}

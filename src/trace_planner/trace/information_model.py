@@ -63,11 +63,11 @@ class InformationModel:
         self._record = rays.SeenSurface(np.zeros(0, np.uint8), np.zeros(0, np.uint32))
         self._failures = np.zeros(0, np.uint8)
 
-    def begin(self, snapshot: MapSnapshot) -> None:
-        """On the first map, set each surface's viewing range from the surfels that are there."""
+    def begin(self, snapshot: MapSnapshot) -> bool:
+        """Whether this is the first map. If so, each surface's range is set from its surfels."""
         fine, coarse = snapshot.space.grid, snapshot.grid
         if self._record.seen.shape == fine.shape:
-            return
+            return False
         ranges = np.minimum(snapshot.surfels.range / self._unit, _NEVER - 1)
         ranges = np.where(snapshot.surfels.number > 0, ranges, _NEVER).astype(np.uint8)
         for axis, (count, coarser) in enumerate(zip(fine.shape, coarse.shape, strict=True)):
@@ -81,6 +81,7 @@ class InformationModel:
             np.minimum(seen[1:], built[:-1], out=seen[1:])
             np.minimum(seen[:-1], built[1:], out=seen[:-1])
         self._failures = np.zeros((*coarse.shape, len(_KINDS)), np.uint8)
+        return True
 
     def credit(self, space: OccupancyGrid, keyframes: Array) -> None:
         """Record what keyframes at (N, 4, 4) poses saw of the space as it is now."""

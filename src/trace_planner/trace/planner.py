@@ -47,7 +47,9 @@ class TracePlanner:
         rng = np.random.default_rng([self._seed, self._horizons])
         self._horizons += 1
 
-        travelled = self._history.settle(snapshot, robot.camera_poses(state))
+        self._history.update(snapshot)
+        # The roadmap is measured afresh inside this field, wherever the map may have changed.
+        travelled = np.vstack([snapshot.track, robot.place(state).position])
         field = robot.distance_field(space, Box.around(travelled, self._surroundings))
         reachable = self._roadmap.search(space, field, state, rng)
         candidates = self._sampler.candidates(snapshot, reachable, rng)
@@ -62,7 +64,7 @@ class TracePlanner:
         views[0], views[-1] = False, True
         poses = robot.camera_poses(plan.waypoints)
         shares = horizon.shares(poses[views])
-        self._history.promise(poses, np.flatnonzero(views), candidates.targets, shares)
+        self._history.expect(poses, np.flatnonzero(views), candidates.targets, shares)
         return replace(plan, views=views)
 
     def blocked(self, state: Array) -> None:
