@@ -12,7 +12,12 @@ import psutil
 
 from trace_core.errors import InputError, TraceError, require
 from trace_mission.options import say
-from trace_mission.runtime import ensure_kernel_cache, interrupts, set_threads
+from trace_mission.runtime import (
+    ensure_kernel_cache,
+    interrupts,
+    set_threads,
+    survive_closed_output,
+)
 
 #: Parameters that ROS declares on a node, apart from use_sim_time.
 _ROS_OWN = ("start_type_description_service", "qos_overrides.")
@@ -21,6 +26,7 @@ _POLL = 0.1
 
 def main(name: str) -> int:
     """Run the node `name`. Returns 0 on success, 2 on bad input and 1 on a fault."""
+    survive_closed_output()
     logging.basicConfig(format="%(message)s")
     try:
         with interrupts() as interrupt:

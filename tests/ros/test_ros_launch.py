@@ -85,7 +85,6 @@ def test_the_go2s_floor_lies_in_the_middle_of_a_layer_of_cells():
         ("robot", ["robot:=absent:Robot"], "absent:Robot cannot be loaded"),
         ("sim", ["namespace:=2nd"], "namespace is '2nd'"),
         ("sim", ["namespace:=a//b"], "namespace is 'a//b'"),
-        ("sim", ["robot:=go2", "use_sim_time:=true"], "give use_sim_time:=false"),
         ("sim", ["params_file:=absent.yaml"], "absent.yaml"),
         ("sim", [f"params_file:={ROOT}/config/sim.yaml"], "as config:="),
     ],
@@ -120,13 +119,8 @@ def test_ros_hands_on_an_argument_as_it_was_typed(text, domain):
 
 
 def test_a_platform_of_the_users_is_launched_on_hardware_and_in_simulation(tmp_path, monkeypatch):
-    (tmp_path / "barrow.py").write_text(
-        "from trace_robots.platforms.go2.platform import Go2Platform\n"
-        "class Barrow(Go2Platform):\n"
-        "    node, address_argument = 'driver', 'address'\n"
-    )
-    monkeypatch.syspath_prepend(tmp_path)
-    given = {"robot": "barrow:Barrow", "out": tmp_path / "run"}
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    given = {"robot": "own_platform:GantryPlatform", "out": tmp_path / "run"}
     real = Launch.of("robot", given | {"address": "lo", "box": "-2,-2,0,3,2,2.5"})
     assert real.checked_nodes() == ["driver", *MAPPERS, "planner", "mission"]
     assert (real.address, real.autostart) == ("lo", False)

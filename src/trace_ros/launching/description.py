@@ -202,11 +202,6 @@ class Launch:
             )
         if self.drifts and not (self.live and self.robot.planar):
             raise InputError("under ROS only the Go2's odometry drifts, and only with sdk:=true")
-        if self.simulator and self.live and self.flag("use_sim_time"):
-            raise InputError(
-                "a simulated robot answers its driver in real time: "
-                "give use_sim_time:=false or sdk:=false"
-            )
 
     def checked_nodes(self) -> list[str]:
         """The nodes to start on this host, once all that they need has been given."""
