@@ -68,7 +68,7 @@ class Gate:
 
     def admit(self, space: OccupancyGrid, trajectory: Trajectory) -> tuple[Trajectory, CheckResult]:
         """The safe prefix of a trajectory that has not begun, timed to end at rest."""
-        self._check_cells(space)
+        self.check_cells(space)
         result = self.check(space, trajectory)
         return self._cut(trajectory, 0, result.count), result
 
@@ -175,7 +175,8 @@ class Gate:
     def _centre(self, state: Array) -> Array:
         return self.robot.place(state).spheres.mean(0)
 
-    def _check_cells(self, space: OccupancyGrid) -> None:
+    def check_cells(self, space: OccupancyGrid) -> None:
+        """Refuse a grid in which this body cannot be checked."""
         needed = self.robot.radii.max() + self.robot.clearance
         if self.enabled and needed >= (REACH - 1) * space.grid.cell.min():
             raise InputError(

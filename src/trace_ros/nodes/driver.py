@@ -121,18 +121,17 @@ class DriverNode(ExecutorNode):
         """Record the track and ask for the keyframes, until the robot is at rest."""
         executor, began, views = self.robot_executor, time.monotonic(), 0
         self._visited = executor.state if self._visited is None else self._visited
-        while executor.busy and not executor.fault:
-            if self.halted():
-                self._halting = True
-                if executor.reading.operator:
-                    break
+        busy = True
+        while busy:
             time.sleep(1 / executor.settings.rate)
+            self._halting |= self.halted()
+            left_to_operator = self._halting and executor.reading.operator
+            busy = executor.busy and not (executor.fault or left_to_operator)
             if motion.views > views:
                 views = motion.views
                 self.take_view()
-            self._record(time.monotonic() - began, _TRACK_STEP)
+            self._record(time.monotonic() - began, _TRACK_STEP * busy)
             self.idle()
-        self._record(time.monotonic() - began, 0.0)
 
     def _record(self, seconds: float, spacing: float) -> None:
         """Add the way from the last recorded state to the track, if it is `spacing` metres off."""

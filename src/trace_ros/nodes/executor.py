@@ -48,6 +48,7 @@ class ExecutorNode(Worker, ABC):
 
     def on_open_motion(self, request: requests.OpenMotion) -> int:
         self.mirror = maps.SpaceReader(request.fine)
+        self.robot_executor.gate.check_cells(self.mirror.space)
         if request.slot is not None:
             self.restore(self.saved(request.slot))
         self.expect(self._views.get_subscription_count, f"a subscriber to {topics.VIEWS}")
