@@ -42,7 +42,7 @@ SHORT = ["horizons:=2", "evaluation.views:=0", "mission.clock:=modelled", "missi
 def running(command, log):
     """A command in a process group of its own, none of which outlives the context."""
     with log.open("w") as file:
-        process = subprocess.Popen(command, stdout=file, stderr=file, process_group=0)
+        process = subprocess.Popen(command, stdout=file, stderr=file, start_new_session=True)
     try:
         yield process
     finally:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import cv2
 import numpy as np
+import scipy
 from scipy.spatial.transform import Rotation
 
 from trace_core.arrays import Array
@@ -26,6 +27,8 @@ from trace_mapping.raster.rasteriser import Sighting
 _SMOOTHING_ANGLE = 0.009  # radians over which depth is averaged, each way
 _SEED_SCALE = 0.65  # a seed's standard deviation, as a share of its cell's side
 _SEED_OPACITY = 0.9
+# Skips SciPy's slow orthogonalisation where it can be skipped: Python 3.10 has no SciPy 1.17.
+_UNCHECKED = {"assume_valid": True} if np.lib.NumpyVersion(scipy.__version__) >= "1.17.0" else {}
 _COVERED = 0.85  # pixels of lower opacity are seeded
 
 
@@ -119,7 +122,7 @@ class AdaptiveMethod(Method):
         axes = np.stack([long, short, np.cross(long, short)], axis=-1)
         lengths = np.linalg.norm(axes, axis=1)
         rotations = Rotation.from_matrix(
-            keyframe.pose[:3, :3] @ (axes / lengths[:, None]), assume_valid=True
+            keyframe.pose[:3, :3] @ (axes / lengths[:, None]), **_UNCHECKED
         )
         scales = np.clip(_SEED_SCALE * lengths[:, :2], s.min_scale, s.max_scale)
         return Surfels(
