@@ -15,6 +15,9 @@ SMALL = (
     "camera.width:=32",
     "camera.height:=24",
     "mission.view_seconds:=5",
+    "mission.look_around:=false",
+    "surfels.seed_spacing:=0.2",
+    "surfels.mesh_voxel:=0.2",
     "mission.checkpoint_interval:=null",
 )
 
