@@ -83,6 +83,7 @@ def test_the_go2s_floor_lies_in_the_middle_of_a_layer_of_cells():
         ("robot", ["robot:=go2", "box:=0,0,0,1,1,1"], "give address:="),
         ("robot", ["robot:=go2", "address:=lo"], "give box:="),
         ("robot", ["robot:=absent:Robot"], "absent:Robot cannot be loaded"),
+        ("go2", ["camera:=d453"], "must be .*d435"),
         ("sim", ["namespace:=2nd"], "namespace is '2nd'"),
         ("sim", ["namespace:=a//b"], "namespace is 'a//b'"),
         ("sim", ["params_file:=absent.yaml"], "absent.yaml"),
@@ -176,6 +177,7 @@ def test_a_cameras_settings_go_under_the_settings_file_and_the_arguments(tmp_pat
     config.write_text("camera: {width: 50, height: 50}")
     found = Launch.of("sim", {"camera": camera, "config": config, "camera.width": 60}).settings
     assert (found.camera.width, found.camera.height, found.camera.far) == (60, 50, 3)
+    assert "zed" in Launch.of("go2", {"camera": "zed"}).settings.ros.color_topic
 
 
 @pytest.mark.parametrize("robot", ["free", "fr3"])

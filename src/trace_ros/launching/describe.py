@@ -3,6 +3,7 @@
 import json
 import sys
 
+from trace_core.errors import InputError
 from trace_ros.launching.description import Launch
 from trace_ros.launching.rviz import rviz_arguments
 
@@ -13,6 +14,8 @@ def describe() -> None:
     The question holds the `mode`, the launch configurations that were `found`, and the namespace
     that an including launch file has `pushed`.
     """
+    if sys.stdin.isatty():
+        raise InputError("only the launch files call this: use ros2 launch trace_recon")
     question = json.load(sys.stdin)
     plan = Launch.among(question["mode"], question["found"], question["pushed"])
     answer = {
