@@ -33,7 +33,8 @@ class Measure(NamedTuple):
     def text(self, value: float | None, signed: bool = False) -> str:
         if value is None or not math.isfinite(value):
             return "–"
-        return f"{value * self.scale:{'+' * signed}z,.{self.digits}f}"
+        shown = round(value * self.scale, self.digits) + 0.0  # adding zero turns -0.0 into 0.0
+        return f"{shown:{'+' * signed},.{self.digits}f}"
 
 
 #: The figures of `metrics.json` and of a sweep, by key.
