@@ -18,6 +18,8 @@ from trace_ros.wire import states
 from trace_ros.wire.tf import KEEP, MAX_GAP, Tf, TFMessage
 
 _QUEUE = 100
+#: A node that is short of time reads a full queue, so a long one would lag behind the images.
+_LIVE_QUEUE = 10
 
 
 class StampedPose(NamedTuple):
@@ -54,10 +56,9 @@ class PoseLookup:
         self._tries_tf = self._source == "auto" and not self._arm and node.ros.pose_topic is None
         self._rule = CameraFrames(self._tree, node.ros.image_axes, "ros", node.get_logger().warning)
 
-        kind = states.state_type(robot, node.ros)
-        self.subscriber = Subscriber(
-            node, kind, states.state_topic(robot, node.ros), _QUEUE, self._take_state, timely=live
-        )
+        kind, topic = states.state_type(robot, node.ros), states.state_topic(robot, node.ros)
+        depth = _LIVE_QUEUE if live else _QUEUE
+        self.subscriber = Subscriber(node, kind, topic, depth, self._take_state, timely=live)
 
     @property
     def needs_topic(self) -> bool:
