@@ -127,7 +127,7 @@ def test_markers_show_the_go2s_box_and_the_arms_spheres():
     go2, arm = robot_named("go2"), robot_named("fr3")
     box = sent(body_markers(messages.header(1), go2, np.array([1.0, 2.0, 0.0]))).markers[-1]
     assert (box.scale.x, box.scale.y, box.scale.z) == (0.84, 0.52, 0.45)
-    assert messages.pose_of(box.pose)[:3, 3] == pytest.approx([1, 2, 0.2])
+    assert messages.pose_of(box.pose)[:3, 3] == pytest.approx([1, 2, 0.225])
     assert len(sent(body_markers(messages.header(1), arm, np.zeros(7))).markers) > len(arm.radii)
 
 
