@@ -46,7 +46,7 @@ def flat(seed: int) -> tuple[Scene, Tour]:
 
 
 def identical_rooms(seed: int) -> tuple[Scene, Tour]:
-    """Two rows of three copies of one room, and a tour round them and on into the second."""
+    """Two rows of three copies of one room, and a tour round them and on into the third."""
     rng, pitch = np.random.default_rng(seed), np.array([4.6, 4.2, 0])
     room = Box((WALL / 2, WALL / 2, 0), (*(pitch[:2] - WALL / 2), 2.7))
     spots = [(0, (0, 1.2)), (0, (4.6, 1.2)), (1, (1.3, 0)), (1, (1.3, 4.2))]
@@ -60,7 +60,12 @@ def identical_rooms(seed: int) -> tuple[Scene, Tour]:
         shift, (axis, centre) = pitch * (column, row, 0), doors[door]
         tour.append((Box(room.lower + shift, room.upper + shift), Door(axis, centre + shift)))
         copies += placed(shape, shift)
-    return Scene(bake(copies)), [*tour, tour[0], (tour[1][0], tour[0][1])]
+    return Scene(bake(copies)), [
+        *tour,
+        *tour[:2],
+        (tour[2][0], tour[1][1]),
+        (tour[1][0], tour[0][1]),
+    ]
 
 
 def walk(tour: Tour, seed: int) -> Array:
@@ -103,13 +108,13 @@ def _track(tour: Tour, circles: int) -> Array:
     return gaussian_filter1d(np.concatenate(dense), 12, axis=0, mode="wrap")
 
 
-def film(scene: Scene, path: Array, seed: int) -> Iterator[Frame]:
+def film(scene: Scene, path: Array, seed: int, camera: Camera = CAMERA) -> Iterator[Frame]:
     """Frames at their true poses: stereo depth, and colour with blur, noise and auto-exposure."""
     rng = np.random.default_rng(seed)
     stereo, gain = StereoNoise().varied(rng), 1.0
-    lens = CAMERA.matrix()
+    lens = camera.matrix()
     for number, pose in enumerate(path):
-        color, depth = scene.draw(CAMERA, pose)
+        color, depth = scene.draw(camera, pose)
         assert color is not None
         turn = twists.between(path[max(number - 1, 0)], pose)[3:] * RATE * _SHUTTER / 3
         warp = lens @ Rotation.from_rotvec(turn).as_matrix() @ np.linalg.inv(lens)
@@ -120,8 +125,8 @@ def film(scene: Scene, path: Array, seed: int) -> Iterator[Frame]:
         )
         gain += 0.2 * (125 / (color.mean() + 20) - gain)
         image = image * np.float32(gain / 3) + 2.55 * rng.standard_normal(image.shape, np.float32)
-        depth = stereo.measure(np.where(depth < CAMERA.far, depth, np.inf), CAMERA, rng)
-        yield Frame(image.clip(0, 255).astype(np.uint8), depth, pose, CAMERA, number / RATE)
+        depth = stereo.measure(np.where(depth < camera.far, depth, np.inf), camera, rng)
+        yield Frame(image.clip(0, 255).astype(np.uint8), depth, pose, camera, number / RATE)
 
 
 def odometry(path: Array, seed: int) -> Array:

@@ -106,7 +106,7 @@ def run(
 
 @app.command("map")
 def map_(
-    source: Annotated[Path, Argument(help="A folder of posed RGB-D images, or a ROS bag.")],
+    source: Annotated[Path, Argument(help="A folder of RGB-D images, or a ROS bag.")],
     out: options.Out,
     intrinsics: options.Intrinsics = None,
     depth_scale: Annotated[
@@ -115,6 +115,9 @@ def map_(
     holdout: Annotated[
         int | None, Option(metavar="N", help="Score on every Nth frame, and do not map it.")
     ] = None,
+    ignore_poses: Annotated[
+        bool, Option("--ignore-poses", help="Find all poses from the images.")
+    ] = False,
     budget: options.Budget = None,
     clock: options.Clock = None,
     seed: options.Seed = None,
@@ -128,6 +131,7 @@ def map_(
         "recording.intrinsics": intrinsics,
         "recording.depth_scale": depth_scale,
         "recording.holdout": holdout,
+        "recording.ignore_poses": ignore_poses or None,
         "mission.budget": budget,
         "mission.clock": clock,
         "mission.seed": seed,

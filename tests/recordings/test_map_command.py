@@ -3,11 +3,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from recordings.footage import circuit, drifted, footage, opened, view, write_seven_scenes
+from recordings.footage import CAMERA, circuit, drifted, footage, opened, view, write_seven_scenes
 
 from trace_core.errors import InputError
 from trace_io.text import read_poses
-from trace_mapping.sensing.registration import estimate_registration
+from trace_mapping.sensing.registration import Registration, estimate_registration
 from trace_mission import load_settings
 from trace_mission.recordings import survey
 from trace_mission.recordings.export import export_run
@@ -130,11 +130,21 @@ def test_the_kinect_colour_camera_is_found_in_the_kitchen(data):
     assert found.x == pytest.approx(0.025, abs=0.012)
 
 
-def test_unregistered_colour_is_named_and_does_not_move_good_poses(data, tmp_path, caplog):
-    brief = {"mission.budget": 1, "mission.clock": "modelled", "surfels.mesh_voxel": 0.1}
-    settings = load_settings(overrides=brief | {"mission.checkpoint_interval": None}, real=True)
-    metrics = map_recording(data / "sequences/7scenes_kitchen", tmp_path / "run", settings)
-    assert "recording.refine=color" in caplog.text
-    assert "disagree by 16 pixels" in caplog.text and metrics["coarsening"] == 4
+@pytest.mark.parametrize("refine", ["mounting", "drift"])
+def test_unregistered_colour_is_named_and_does_not_move_good_poses(tmp_path, caplog, refine):
+    camera, truth = CAMERA.resized(192, 144), Registration(-0.1, 0, 0, 0.03)
+    frames = [
+        replace(view(pose, camera), color=view(pose @ truth.mounting(), truth.camera(camera)).color)
+        for pose in circuit(12, 0.4)
+    ]
+    more = {"recording.refine": refine, "recording.views_per_keyframe": 0, "recording.holdout": 0}
+    metrics = map_recording(
+        write_seven_scenes(tmp_path, frames), tmp_path / "run", settings(**more)
+    )
     assert metrics["poses"] == "given"
-    assert metrics["color_camera"]["intrinsics"] == [585, 585, 320, 240]
+    focal = metrics["color_camera"]["intrinsics"][0]
+    if refine == "drift":
+        assert "recording.refine=color" in caplog.text and focal == camera.fx
+    else:
+        assert "The stated camera does not fit" in caplog.text
+        assert focal == pytest.approx(0.9 * camera.fx, rel=0.02)

@@ -44,7 +44,8 @@ def poses_on_tf(tree: TransformTree, frame: str, settings: RecordingSettings) ->
     if moving and frame not in moving and world not in moving:
         raise InputError(
             f"the camera has no moving pose: /tf moves {moving}, but does not link the images' "
-            f"frame {frame!r} to them. Give recording.base_frame and recording.mounting"
+            f"frame {frame!r} to them. Give recording.base_frame and recording.mounting, or add "
+            "--ignore-poses"
         )
     above = tree.tracks(world)
     tracks = {link: track for link, track in tree.tracks(frame).items() if link not in above}

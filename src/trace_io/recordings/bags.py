@@ -45,7 +45,8 @@ def bag(paths: list[Path], settings: RecordingSettings) -> Source:
     if damaged and not topics.images:
         raise InputError(f"{paths[0]} is cut short or damaged before its first image")
     color_topic, depth_topic, info_topic = topics.camera()
-    lookup, span = topics.poses(color_topic)
+    given = topics.poses(color_topic)
+    lookup, span = given or (lambda time: None, "")
     rectified = is_rectified(settings.rectified, color_topic)
     calibration = _calibration(topics.infos.get(info_topic or ""), rectified)
     first = topics.images[color_topic]
@@ -64,7 +65,7 @@ def bag(paths: list[Path], settings: RecordingSettings) -> Source:
             poses = partial(poses_at, lookup, time, seconds(depth.header.stamp), span)
             yield LazyFrame(time, poses, partial(_images, color, depth, settings), calibration)
 
-    return Source("bag", lazy_frames, losses)
+    return Source("bag", lazy_frames, losses, posed=given is not None)
 
 
 def _pairs(

@@ -48,7 +48,8 @@ def nerfstudio(folder: Folder, settings: RecordingSettings) -> Source | None:
         images = partial(read_images, color, depth, settings.depth_scale or 1000.0)
         poses = partial(_poses, entry.get("transform_matrix"), origin)
         lazy_frames.append(LazyFrame(float(number), poses, images, _calibration(entry, origin)))
-    return Source("nerfstudio", lambda: lazy_frames)
+    posed = any("transform_matrix" in frame for frame in frames)
+    return Source("nerfstudio", lambda: lazy_frames, posed=posed)
 
 
 def write_nerfstudio(frames: Iterable[Frame], out: Path, points: str | None = None) -> int:

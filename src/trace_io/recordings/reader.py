@@ -21,24 +21,27 @@ from trace_io.recordings.bags import bag, bag_folder
 from trace_io.recordings.folder import Folder
 from trace_io.recordings.nerfstudio import nerfstudio
 from trace_io.recordings.numbered import replica, scannet, seven_scenes
+from trace_io.recordings.plain import plain
 from trace_io.recordings.settings import RecordingSettings
-from trace_io.recordings.source import Calibration, LazyFrame, Source
+from trace_io.recordings.source import Calibration, LazyFrame, Source, no_poses
 from trace_io.recordings.tum import tum
 from trace_io.reprojection import reproject
 from trace_io.stamps import OPTICAL_IN
 from trace_io.text import valid_pose_rows
 
-_LAYOUTS = (nerfstudio, tum, seven_scenes, scannet, replica, bag_folder)
+_LAYOUTS = (nerfstudio, tum, seven_scenes, scannet, replica, bag_folder, plain)
 _NO_POSE, _NO_IMAGE = "frames with no valid pose", "frames with an unusable image"
 
 _lens = lru_cache(maxsize=4)(Lens)
 
 
 class Recording:
-    """Posed RGB-D frames from a folder or a bag, read one at a time and as often as needed."""
+    """RGB-D frames from a folder or a bag, read one at a time and as often as needed."""
 
     def __init__(self, source: Source, settings: RecordingSettings, sensor: CameraSettings) -> None:
         self.layout = source.layout
+        #: Otherwise every pose is the identity.
+        self.posed = source.posed and not settings.ignore_poses
         self.origin = np.zeros(3)  #: poses are relative to this point of the recording's world
         self._source, self._settings, self._sensor = source, settings, sensor
         self._skipped: dict[int, tuple[str, str]] = {}
@@ -53,7 +56,7 @@ class Recording:
         found = {}
         for index, lazy in enumerate(self._source.lazy_frames()):
             try:
-                found[index] = self._optical(lazy.poses()[0])
+                found[index] = self._poses(lazy)[0]
             except InputError as error:
                 self._skipped[index] = _NO_POSE, str(error)
         return found
@@ -98,7 +101,7 @@ class Recording:
             )
         kind = _NO_POSE
         try:
-            pose, depth_pose = (self._optical(given) for given in lazy.poses())
+            pose, depth_pose = self._poses(lazy)
             kind = _NO_IMAGE
             color, depth = lazy.images()
             lens = self._lens(intrinsics, lazy.calibration, depth)
@@ -111,6 +114,9 @@ class Recording:
         if np.abs(motion - np.eye(4)).max() > 0.5 / lens.camera.fx:
             depth = reproject(depth, lens.camera, lens.camera, motion)
         return Frame(color, depth, pose, lens.camera, lazy.time)
+
+    def _poses(self, lazy: LazyFrame) -> tuple[Array, ...]:
+        return tuple(map(self._optical, lazy.poses())) if self.posed else no_poses()
 
     def _optical(self, given: Array) -> Array:
         pose = poses.invert(given) if self._settings.invert_poses else given
@@ -143,7 +149,8 @@ def open_recording(path: Path, settings: RecordingSettings, sensor: CameraSettin
         choice = f" It holds the folders {', '.join(p.name for p in inner[:12])}." if inner else ""
         raise InputError(
             f"{folder.path} is not a recording with colour and depth in a known layout: TUM, "
-            f"7-Scenes or 3DMatch, ScanNet, Replica, nerfstudio or a ROS bag.{choice}"
+            f"7-Scenes or 3DMatch, ScanNet, Replica, nerfstudio, a ROS bag, or numbered images in "
+            f"color/ and depth/.{choice}"
         )
     return Recording(source, settings, sensor)
 

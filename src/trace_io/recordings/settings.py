@@ -34,6 +34,7 @@ class RecordingSettings(Group):
         description="Axes of the posed camera: optical (x right, y down, z forward), "
         "body (x forward, y left, z up) or opengl (x right, y up, z backward).",
     )
+    ignore_poses: bool = Field(False, description="Find all poses from the images.")
     invert_poses: bool = Field(False, description="The poses are world-to-camera.")
     mounting: tuple[float, float, float, float, float, float, float] | None = Field(
         None, description="x, y, z, qx, qy, qz, qw of the camera in the frame that is posed."
@@ -61,10 +62,10 @@ class RecordingSettings(Group):
         True, description="Refuse a recording whose depth scale or poses look wrong."
     )
     refine: Literal["nothing", "drift", "color", "mounting", "poses"] = Field(
-        "drift",
+        "mounting",
         description="What is estimated from the mapped frames, each with those before it: nothing; "
-        "poses that are clearly poor; a colour camera that is not registered to depth; the "
-        "camera's mounting; every pose.",
+        "poses that are clearly poor; the intrinsics, and a colour camera that is not registered "
+        "to depth; the camera's mounting and its images' delay; every pose.",
     )
     max_coarsening: int = Field(
         4,

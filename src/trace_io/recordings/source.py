@@ -43,8 +43,14 @@ class Source:
 
     layout: str
     lazy_frames: Callable[[], Iterable[LazyFrame]]
-    #: What went missing before it could become a shot, counted by its description.
+    #: What went missing before it could become a frame, counted by its description.
     losses: Counter[str] = field(default_factory=Counter)
+    posed: bool = True  #: whether it gives poses at all
+
+
+def no_poses() -> tuple[Array, Array]:
+    """What stands for a frame's poses in a recording that has none."""
+    return np.eye(4), np.eye(4)
 
 
 def rigid(numbers: Array, origin: str) -> Array:
@@ -63,7 +69,7 @@ def rigid(numbers: Array, origin: str) -> Array:
 def poses_at(
     lookup: Callable[[float], Array | None], color_time: float, depth_time: float, span: str
 ) -> tuple[Array, Array]:
-    """A shot's two poses from a track of them. `span` says which times the track covers."""
+    """A frame's two poses from a track of them. `span` says which times the track covers."""
     color, depth = lookup(color_time), lookup(depth_time)
     if color is None:
         raise InputError(f"no valid pose at the image's stamp, {color_time:.3f} s; {span}")

@@ -90,8 +90,13 @@ class Topics:
         )
         return color, depth, info
 
-    def poses(self, color_topic: str) -> tuple[Lookup, str]:
-        """The camera's pose at any time, and the times that are covered, in words."""
+    def poses(self, color_topic: str) -> tuple[Lookup, str] | None:
+        """The camera's pose at any time, and the times that are covered, in words.
+
+        None if they are not wanted, or if the bag has none and no setting says that it should.
+        """
+        if self._settings.ignore_poses:
+            return None
         settings, tree = self._settings, self._tree(color_topic)
         frame = self.images[color_topic].header.frame_id.lstrip("/")
         on_tf = tree.moves(frame) or (not self._tracks and len(tree.ancestry(frame)) > 1)
@@ -101,10 +106,13 @@ class Topics:
         if not settings.pose_topic and (on_tf or settings.world_frame):
             return poses_on_tf(tree, frame, settings)
         if not self._tracks:
+            expected = settings.pose_topic or settings.tf_topic or settings.mounting
+            if not (expected or any(map(tree.moves, tree.frames()))):
+                return None
             raise InputError(
                 f"the bag has no poses: no pose or odometry topic, and /tf does not hold the "
                 f"images' frame {frame!r} (it has {tree.frames()}). If the camera rides on one of "
-                "those, give recording.base_frame and recording.mounting"
+                "those, give recording.base_frame and recording.mounting; or add --ignore-poses"
             )
         topic = self._choose("pose_topic", list(self._tracks), self._tracks)
         track, posed = self._tracks[topic], self._posed_frames[topic]

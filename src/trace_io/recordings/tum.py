@@ -33,13 +33,14 @@ def tum(folder: Folder, settings: RecordingSettings) -> Source | None:
     if "rgb.txt" not in folder and "depth.txt" not in folder:
         return None
     track = PoseTrack(settings.pose_gap)
-    for row in text.read_pose_table(folder / "groundtruth.txt", lenient=True):
+    posed = "groundtruth.txt" in folder and not settings.ignore_poses
+    for row in text.read_pose_table(folder / "groundtruth.txt", lenient=True) if posed else ():
         track.add(row[0], row[1:])
     lookup, span = partial(track.at, slack=settings.pair_tolerance), describe_span(track.times)
     calibration, scale = _published_camera(folder), settings.depth_scale or _DEPTH_SCALE
 
     lazy_frames: list[LazyFrame] = []
-    source = Source("TUM", lambda: lazy_frames)
+    source = Source("TUM", lambda: lazy_frames, posed=posed)
     listed = []
     for stream, name in enumerate(("rgb.txt", "depth.txt")):
         entries, bad = _read_list(folder, name)

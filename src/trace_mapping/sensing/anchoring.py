@@ -14,8 +14,11 @@ from trace_mapping.sensing.depth import depth_at, sparse_points
 _MAX_VIEWS = 60
 
 
-def drifts(views: list[Frame], tracked: Array) -> bool:
-    """Whether consecutive frames' poses drift in a way that (N, 4, 4) `tracked` ones do not."""
+def drifts(views: list[Frame], tracked: Array, suspect: bool = False) -> bool:
+    """Whether consecutive frames' poses drift in a way that (N, 4, 4) `tracked` ones do not.
+
+    Poses that are `suspect` already, as after a jump, need only make depth agree less well.
+    """
     step = len(views) // _MAX_VIEWS + 1
     views, tracked = views[::step], tracked[::step]
     rows = []
@@ -30,6 +33,8 @@ def drifts(views: list[Frame], tracked: Array) -> bool:
     if not rows:
         return False
     apart, before, after = np.array(rows).T
+    if suspect:
+        return bool(before.mean() > after.mean())
     # Drift shows as views that agree less the longer apart they were taken.
     ordered, third = before[np.argsort(apart, kind="stable")], len(rows) // 3 + 1
     grows = ordered[-third:].mean() > 1.5 * ordered[:third].mean()

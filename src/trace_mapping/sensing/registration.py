@@ -29,18 +29,24 @@ _MIN_PAIRS = 4
 
 
 class Registration(NamedTuple):
-    """The colour camera relative to the depth camera. All zeros: they are the same."""
+    """The colour camera relative to the stated depth camera. All zeros: they are the same."""
 
     zoom: float = 0.0  #: the focal length is 1 + zoom times as long
     shift_x: float = 0.0  #: of the principal point, in focal lengths
     shift_y: float = 0.0
     x: float = 0.0  #: its position in the depth camera's frame, in metres
     y: float = 0.0
+    #: The same three for an error in the stated intrinsics, which colour and depth share.
+    true_zoom: float = 0.0
+    true_shift_x: float = 0.0
+    true_shift_y: float = 0.0
+
+    @property
+    def moves_depth(self) -> bool:
+        return any(self[:5])
 
     def camera(self, depth_camera: Camera) -> Camera:
-        c, scale = depth_camera, 1 + self.zoom
-        cx, cy = c.cx + self.shift_x * c.fx, c.cy + self.shift_y * c.fy
-        return replace(c, fx=c.fx * scale, fy=c.fy * scale, cx=cx, cy=cy)
+        return _changed(_changed(depth_camera, *self[:3]), *self[5:])
 
     def mounting(self) -> Array:
         """The (4, 4) pose of the colour camera in the depth camera's frame."""
@@ -48,11 +54,16 @@ class Registration(NamedTuple):
 
     def apply(self, frame: Frame) -> Frame:
         """The frame as the colour camera's: its pose, its intrinsics and depth aligned to it."""
-        if not any(self):
-            return frame
-        camera, mounting = self.camera(frame.camera), self.mounting()
-        depth = reproject(frame.depth, frame.camera, camera, poses.invert(mounting))
-        return replace(frame, depth=depth, pose=frame.pose @ mounting, camera=camera)
+        if self.moves_depth:
+            camera, mounting = _changed(frame.camera, *self[:3]), self.mounting()
+            depth = reproject(frame.depth, frame.camera, camera, poses.invert(mounting))
+            frame = replace(frame, depth=depth, pose=frame.pose @ mounting, camera=camera)
+        return replace(frame, camera=_changed(frame.camera, *self[5:]))
+
+
+def _changed(c: Camera, zoom: float, shift_x: float, shift_y: float) -> Camera:
+    cx, cy = c.cx + shift_x * c.fx, c.cy + shift_y * c.fy
+    return replace(c, fx=c.fx * (1 + zoom), fy=c.fy * (1 + zoom), cx=cx, cy=cy)
 
 
 #: (N, ...) values of an image where (N, 3) points fall in it, given a registration.
@@ -74,7 +85,7 @@ def estimate_registration(pairs: list[tuple[Frame, Frame]]) -> Registration:
         views = [[_brightness(*view, blur) for view in zip(*both, strict=True)] for both in shared]
         edges = [_edge_strength(*outline, blur) for outline in outlines if len(outline[1])]
         cost = partial(_cost, views, edges)
-        start = np.array(min(guesses, key=cost))
+        start = np.array(min(guesses, key=cost)[:5])
         simplex = np.vstack([start, start + 0.004 * blur * np.eye(len(start))])
         options = {"initial_simplex": simplex, "xatol": 5e-4, "fatol": 1.0, "maxfev": 400}
         found = minimize(cost, start, method="Nelder-Mead", options=options).x

@@ -59,6 +59,7 @@ class Fit(NamedTuple):
     agreement: float  #: share of those with a depth to compare that agree with it
     likeness: float  #: correlation of fine detail; NaN if there is too little texture
     relief: float  #: share of the shared surface that faces away from its main plane
+    gap: float  #: root mean square difference of the agreeing depths, over how noise grows
 
     @property
     def holds(self) -> bool:
@@ -119,11 +120,11 @@ def align(
                 break
         if number == min(1, count - 1):
             found = _compare(points[number], image, lens, *_motions(pose, skew))
-    seen, agreeing, compared, likeness, facing = found
+    seen, agreeing, compared, likeness, gap, facing = found
     relief = 1 - np.linalg.eigvalsh(facing)[2] / max(np.trace(facing), 1e-9) if facing.any() else 0
     agreement = agreeing / compared if compared >= _FEWEST else float(likeness > 0.7)
     covariance = np.linalg.inv((total + total.T) / 2)
-    return Fit(Belief(pose, covariance), information, seen, agreement, likeness, float(relief))
+    return Fit(Belief(pose, covariance), information, seen, agreement, likeness, float(relief), gap)
 
 
 def _motions(pose: Array, skew: Array) -> tuple[Array, Array]:
@@ -299,11 +300,11 @@ def _accumulate(rows: Array, quietest: float) -> Array:
 @shared_kernel
 def _compare(
     points: Array, image: Array, lens: Array, to_color: Array, to_depth: Array
-) -> tuple[float, float, float, float, Array]:
-    """The overlap; how many depths agree, of how many; the likeness; the normals' scatter."""
+) -> tuple[float, float, float, float, float, Array]:
+    """The overlap; how many depths agree, of how many; likeness; gap; the normals' scatter."""
     shaded, warped = _warp(points, image, lens, to_color), _warp(points, image, lens, to_depth)
     facing = np.zeros((3, 3))
-    seen = agreeing = compared = textured = both = new = old = 0.0
+    seen = agreeing = compared = textured = both = new = old = squares = 0.0
     for i in range(len(points)):
         w = warped[i]
         if w[2] == 0:
@@ -314,6 +315,7 @@ def _compare(
                 compared += 1.0 if gap > 0 else 0.5  # a point may well be hidden
                 continue
             agreeing, compared = agreeing + 1, compared + 1
+            squares += (gap / _depth_unit(w[2])) ** 2
             for j in range(3):
                 for k in range(3):
                     facing[j, k] += w[3 + j] * w[3 + k]
@@ -325,4 +327,5 @@ def _compare(
             textured, both, new, old = textured + 1, both + a * b, new + a * a, old + b * b
     telling = textured >= max(2 * _FEWEST, 0.05 * seen) and new > 0
     likeness = both / math.sqrt(new * old + 1e-9) if telling else np.nan
-    return seen / max(len(points), 1), agreeing, compared, likeness, facing
+    gap = math.sqrt(squares / max(agreeing, 1))
+    return seen / max(len(points), 1), agreeing, compared, likeness, gap, facing

@@ -27,6 +27,8 @@ _JUMP = np.array([0.1, 0.08])  #: metres and radians by which a given step is th
 _DRIFTING, _SLIPPED = 3.0, 8.0
 _NEGLIGIBLE = 0.002  #: radians, or shares of the depth
 _HERE = Belief(np.eye(4), np.zeros((6, 6)))
+#: A loss may be a cut in the stream, across which the camera moved.
+_CUT = Belief(np.eye(4), twists.spread(0.4, 1.0))
 
 Status = Literal["tracked", "predicted", "lost"]
 
@@ -110,6 +112,8 @@ class Estimator:
         else:
             step = step if stated is None else self._prior.follow(stated, checked=False)
             self._belief = before.then(step)
+            if stated is None and self._kind != GUESSED:
+                self._belief = self._belief.then(_CUT)
             self._kind = max(self._kind, GUESSED if stated is None else GIVEN)
         self._prior.moved(None if self._kind == GUESSED else step.pose, seconds)
         self.jumps += jumped
@@ -138,6 +142,17 @@ class Estimator:
         """Optimise all keyframes to the end. Tracking may go on afterwards."""
         self.atlas.graph.optimise(iterations=15)
         self.revision += not self.trusts_given
+
+    def remount(self, change: Array) -> None:
+        """From now on given poses are `pose @ change`, (4, 4). The map turns to suit the first."""
+        graph = self.atlas.graph
+        self._given = None if self._given is None else self._given @ change
+        if len(graph.poses):
+            first = self._given_at[0]
+            graph.poses = first @ change @ poses.invert(first) @ graph.poses
+            self._given_at, graph.levels = self._given_at @ change, graph.levels @ change
+            self._distrust()
+            self.finish()
 
     def state_dict(self) -> State:
         counts = self.revision, self.closures, self.jumps, self.trusts_given, self._home, self._kind

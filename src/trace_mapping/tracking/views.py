@@ -63,9 +63,9 @@ class View:
             image, inverse, lens = _shrink(smooth, 2), _pool(inverse, 2, False), _scaled(lens, 2)
 
     @classmethod
-    def of(cls, frame: Frame) -> View:
+    def of(cls, frame: Frame, pixels: int = _PIXELS) -> View:
         camera = frame.camera
-        factor = round(math.sqrt(camera.width * camera.height / _PIXELS))
+        factor = round(math.sqrt(camera.width * camera.height / pixels))
         factor = int(np.clip(factor, 1, min(camera.width, camera.height)))
         inverse = _pool(np.ascontiguousarray(frame.depth, np.float32), factor, True)
         if frame.color is None:

@@ -51,14 +51,13 @@ def score_holdout(
 ) -> Metrics:
     """The scores of the folder's splat file over all pixels. Saves what the report shows.
 
-    Frames are taken as the recording states them, unless its poses drift. Only `psnr_calibrated`
-    uses what was estimated about camera and poses.
+    Frames are taken as the recording states them, unless its poses drift or it has none. Only
+    `psnr_calibrated` uses what was estimated about camera and poses.
     """
 
     def as_given(index: int, frame: Frame) -> Frame:
-        return (
-            replace(frame, pose=estimate.poses[index]) if estimate.verdict == "corrected" else frame
-        )
+        tracked = estimate.verdict in ("corrected", "estimated")
+        return replace(frame, pose=estimate.poses[index]) if tracked else frame
 
     def render(camera: Camera, pose: Array) -> Rendering:
         return saved.render(camera, to_user @ pose)

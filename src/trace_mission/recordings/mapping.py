@@ -9,12 +9,13 @@ import numpy as np
 
 from trace_core import poses
 from trace_core.arrays import Array
-from trace_core.camera import Camera
+from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
 from trace_io.origin import local_origin, shift
 from trace_io.recordings.reader import Recording, open_recording
 from trace_mapping.memory import check_memory
 from trace_mapping.sensing.registration import Registration, estimate_registration
+from trace_mapping.tracking.intrinsics import estimate_intrinsics
 from trace_mission import rules
 from trace_mission.progress import Reporter
 from trace_mission.recordings import survey
@@ -26,6 +27,8 @@ from trace_mission.settings import Settings
 
 FINISHED = "end of recording"
 _SHARPER = "For a sharp one, have camera and poses estimated: --set recording.refine=poses."
+
+Pairs = list[tuple[Frame, Frame]]
 
 _log = logging.getLogger(__name__)
 
@@ -50,8 +53,8 @@ def map_recording(
     folder.check(settings, resume)
     progress(0.0, "reading the recording")
     recording = open_recording(Path(source), settings.recording, settings.camera)
-    given = recording.poses()
-    camera, registration = _look_over(recording, given, settings)
+    given, pairs = _sample(recording, settings)
+    camera, registration = _look_over(recording, given, pairs, settings)
     folder.bind(recording.fingerprint())
     state = folder.saved_state() if resume else None
     track = np.array(list(given.values()))
@@ -62,14 +65,16 @@ def map_recording(
     identity = np.array(hashlib.sha256(track.round(4).tobytes()).hexdigest())
     folder.checkpoint.labels |= {"source": identity, "origin": origin}
     check_memory(None, camera, settings.voxels, settings.surfels)
-    replay = Replay(recording, camera, *_choose_camera(settings, camera, registration))
+    chosen = _choose_camera(settings, camera, registration, recording.posed)
+    replay = Replay(recording, camera, *chosen)
     if state:
         if not np.array_equal(state.get("source", ()), identity):
             raise InputError(f"{folder.path} holds a run that is not of this recording")
         replay.restore(state)
 
     def save(reason: str) -> Metrics:
-        folder.save_record(replay.record, None, shift(origin), _upward(list(given.values())))
+        up = _upward(list(given.values())) if recording.posed else np.array([0.0, 0, 1])
+        folder.save_record(replay.record, None, shift(origin), up)
         folder.save_map(replay.surfels, shift(origin))
         return _describe(replay, recording, reason, camera) | {"source": str(source)}
 
@@ -89,6 +94,12 @@ def map_recording(
             interrupt=replay.interrupt,
             progress=progress,
         )
+    if any(replay.estimate.registration):
+        _log.warning(
+            "The stated camera does not fit the images. The map is made with the intrinsics "
+            "%.1f, %.1f, %.1f, %.1f (color_camera in metrics.json).",
+            *replay.estimate.registration.camera(camera).intrinsics,
+        )
     if metrics.get("psnr_calibrated", 0) > (metrics["psnr"] or 0) + 0.1:
         _log.warning(
             "The recording's stated camera or poses are off. Through the estimated ones "
@@ -101,25 +112,39 @@ def map_recording(
             replay.reprojection_error,
             "" if settings.recording.refine == "poses" else f" {_SHARPER}",
         )
+    _warn_of_tracking(replay)
     if losses := recording.describe_losses():
         _log.warning("Used %d frames. Left out: %s.", len(replay.tracking.indices), losses)
     return metrics
 
 
+def _sample(recording: Recording, settings: Settings) -> tuple[dict[int, Array], Pairs]:
+    """The given poses by index, and pairs of overlapping frames, none of which is held out."""
+    given, every = recording.poses(), settings.recording.holdout
+    mapped = {index: pose for index, pose in given.items() if not is_held_out(index, every)}
+    if not recording.posed:
+        return given, survey.track_pairs(recording, list(mapped))
+    pairs = survey.sample_pairs(recording, mapped)
+    if settings.tracking.correct_poses and survey.never_moves(pairs, mapped):
+        _log.warning("The given poses never change, but the view does. The poses are estimated.")
+        recording.posed = False
+        return _sample(recording, settings)
+    return given, pairs
+
+
 def _look_over(
-    recording: Recording, given: dict[int, Array], settings: Settings
+    recording: Recording, given: dict[int, Array], pairs: Pairs, settings: Settings
 ) -> tuple[Camera, Registration]:
     """Refuse what cannot be mapped; find the depth camera and, relative to it, the colour one."""
     options, sensor = settings.recording, settings.camera
-    mapped = {i: pose for i, pose in given.items() if not is_held_out(i, options.holdout)}
-    pairs = survey.sample_pairs(recording, mapped)
-    if options.check and (warning := survey.check(pairs)):
+    if options.check and recording.posed and (warning := survey.check(pairs)):
         _log.warning("The recording looks inconsistent: %s.", warning)
     frame = None
-    for _, frame in recording.frames(mapped.__contains__):
+    for _, frame in recording.frames(lambda i: i in given and not is_held_out(i, options.holdout)):
         if np.any((frame.depth > sensor.near) & (frame.depth < sensor.far)):
-            trusted = options.refine == "nothing"
-            return frame.camera, Registration() if trusted else estimate_registration(pairs)
+            if options.check and not recording.posed:
+                survey.check_range([frame, *(first for first, _ in pairs)])
+            return frame.camera, _calibrate(pairs, options.refine)
     if frame:
         raise InputError(
             f"no frame has depth between camera.near and camera.far, {sensor.near} to "
@@ -129,14 +154,22 @@ def _look_over(
     raise InputError(f"no frame of this {recording.layout} recording can be mapped: {cause}")
 
 
+def _calibrate(pairs: Pairs, refine: str) -> Registration:
+    found = Registration() if refine == "nothing" else estimate_registration(pairs)
+    if refine in ("nothing", "drift"):
+        return found
+    error = estimate_intrinsics([(found.apply(a), found.apply(b)) for a, b in pairs])
+    return Registration(*found[:5], *error.tolist())
+
+
 def _choose_camera(
-    settings: Settings, camera: Camera, found: Registration
+    settings: Settings, camera: Camera, found: Registration, posed: bool
 ) -> tuple[Settings, Registration]:
-    """Replace a stated calibration only on request.
+    """With given poses, `recording.refine=drift` keeps the stated calibration.
 
     Colour that stays unregistered must not adjust poses either: its corners would blame good ones.
     """
-    if settings.recording.refine != "drift" or not any(found):
+    if settings.recording.refine != "drift" or not posed or not found.moves_depth:
         return settings, found
     _log.warning(
         "Colour is not registered to depth: its focal length seems to be %.0f px, depth's is "
@@ -173,6 +206,7 @@ def _describe(replay: Replay, recording: Recording, reason: str, depth_camera: C
     return summary(replay.record, replay.clock, reason, replay.surfels.backend) | {
         "layout": recording.layout,
         "frames": len(replay.tracking.indices),
+        "tracking": _describe_tracking(replay),
         "keyframes": replay.keyframes,
         "skipped": recording.losses(),
         "poses": estimate.verdict,
@@ -182,8 +216,50 @@ def _describe(replay: Replay, recording: Recording, reason: str, depth_camera: C
             "size": [camera.width, camera.height],
             "intrinsics": [camera.fx, camera.fy, camera.cx, camera.cy],
             "mounting": poses.to_tum(estimate.registration.mounting() @ estimate.mounting).tolist(),
+            "delay_s": estimate.delay,
         },
     }
+
+
+def _describe_tracking(replay: Replay) -> Metrics | None:
+    findings, departure = replay.tracking.findings, replay.estimate.departure
+    return findings and {
+        "lost": np.array(replay.tracking.indices)[~findings.placed].tolist(),
+        "closures": findings.closures,
+        "jumps": findings.jumps,
+        "up": findings.up or None,
+        "departure_m": departure and departure.metres,
+        "scale": departure and departure.scale,
+    }
+
+
+def _warn_of_tracking(replay: Replay) -> None:
+    findings, estimate = replay.tracking.findings, replay.estimate
+    if findings and not findings.placed.all():
+        _log.warning(
+            "The track was lost in %d of %d frames, first at frame %d. They are not in the map or "
+            "the trajectory (tracking.lost in metrics.json).",
+            (~findings.placed).sum(),
+            len(findings.placed),
+            replay.tracking.indices[findings.placed.argmin()],
+        )
+    if findings and findings.up == "camera":
+        _log.warning("No floor or walls were found, so z is only the camera's usual up.")
+    if findings and estimate.departure and (estimate.departure.far or findings.jumps):
+        metres, scale, far = estimate.departure
+        causes = [f"jumps in the given poses ({findings.jumps} found)"] * bool(findings.jumps)
+        if far and abs(scale - 1) > 0.05:
+            causes += [f"the depth scale (the tracked path is {scale:.2f} times as large)"]
+        if far:
+            causes += ["drift in the given poses", "depth that is ray length and not z"]
+            causes += ["wrong intrinsics", "the poses' axes (recording.pose_axes)"]
+        _log.warning(
+            "The tracked poses are %.2f m from the given ones; the map uses the %s ones. "
+            "Likely causes: %s.",
+            metres,
+            "tracked" if estimate.verdict == "corrected" else "given",
+            "; ".join(causes),
+        )
 
 
 def _upward(cameras: list[Array]) -> Array:

@@ -42,8 +42,10 @@ class Replay:
     ) -> None:
         self.clock, self.record = Clock(settings), Record()
         self.surfels = SurfelMap(settings.surfels, settings.mission.seed)
-        self._pipeline = MappingPipeline(settings.tracking, surfels=self.surfels)
-        self.tracking = TrackingPass(settings, registration, self._pipeline)
+        # Poses are settled once the whole recording is tracked, so the pipeline leaves them be.
+        cleaning = settings.tracking.model_copy(update={"correct_poses": False})
+        self._pipeline = MappingPipeline(cleaning, surfels=self.surfels)
+        self.tracking = TrackingPass(settings, registration, self._pipeline, recording.posed)
         self.estimate = EstimatedTrajectory({}, [], "given", registration, np.eye(4))
         self.coarsening = 1  #: how many times coarser than the settings say the map is
         self.interrupt = threading.Event()
@@ -59,9 +61,11 @@ class Replay:
             if self.interrupt.is_set():
                 return
             with self.clock.sensing():
+                self.tracking.finish()
                 self.estimate = self.tracking.estimate()
-            for time, pose in zip(self.tracking.times, self.estimate.poses.values(), strict=True):
-                self.record.visit(time, pose)
+            times = dict(zip(self.tracking.indices, self.tracking.times, strict=True))
+            for index, pose in self.estimate.poses.items():
+                self.record.visit(times[index], pose)
             self._tracked_at = self.clock.now
         else:
             self.estimate = self.tracking.estimate()
@@ -92,6 +96,7 @@ class Replay:
 
     def state_dict(self) -> State:
         state = {"progress": np.array([self._tracked_at, self._passed])}
+        state |= nest("scout", self.tracking.state_dict())
         for key, part in self._parts().items():
             state |= nest(key, part.state_dict())
         return state
@@ -100,11 +105,11 @@ class Replay:
         self._tracked_at, self._passed = float(state["progress"][0]), int(state["progress"][1])
         for key, part in self._parts().items():
             part.restore(unnest(key, state))
+        self.tracking.restore(unnest("scout", state), not math.isnan(self._tracked_at))
 
     def _parts(self) -> dict[str, Any]:
         """By their keys in a checkpoint. Clock, record and surfels lie where a mission has them."""
-        shared = {"clock": self.clock, "record": self.record, "stages.surfels": self.surfels}
-        return shared | {"scout": self.tracking}
+        return {"clock": self.clock, "record": self.record, "stages.surfels": self.surfels}
 
     def _track(self) -> Iterator[tuple[float, str]]:
         tracking, done = self.tracking, max(self.tracking.indices, default=-1)
@@ -124,7 +129,7 @@ class Replay:
                 return
 
     def _coarsen(self) -> None:
-        """Give the map the grain that suits the course."""
+        """Give the map the grain that suits how well the views agree."""
         settings = self._settings
         most = settings.recording.max_coarsening if settings.surfels.method == "adaptive" else 1
         self.coarsening = coarsening(self.estimate.reprojection_error, self._focal, most)

@@ -1,5 +1,7 @@
 """A look at a few pairs of frames before mapping: do depth and poses tell the same story?"""
 
+from dataclasses import replace
+
 import numpy as np
 
 from trace_core import poses
@@ -10,12 +12,17 @@ from trace_io import images
 from trace_io.recordings.reader import Recording
 from trace_io.stamps import OPTICAL_IN
 from trace_mapping.sensing.depth import depth_at, sparse_points
+from trace_mapping.tracking import twists
+from trace_mapping.tracking.alignment import Belief, align
+from trace_mapping.tracking.estimator import Estimator
+from trace_mapping.tracking.views import View
 
 _PAIRS = 12
 #: A frame's partner is about this many metres away, turned by at most this many radians,
 _BASELINE, _MAX_TURN = 0.25, 0.35
 #: and close enough along the path, in metres plus radians, that odometry has not drifted.
 _MAX_TRAVEL = 4.0
+_STRIDES = 0, 1, 2, 4, 7, 11, 16, 22, 29  #: the frames of a stretch that are tracked
 _TOLERANCE = 0.03  #: depths agree within this share
 _SCALES = 10.0 ** (np.arange(-33, 34) / 10)
 
@@ -39,6 +46,47 @@ def sample_pairs(recording: Recording, given: dict[int, Array]) -> list[tuple[Fr
     return [(frames[a], frames[b]) for a, b in sorted(chosen) if a in frames and b in frames]
 
 
+def track_pairs(recording: Recording, indices: list[int]) -> list[tuple[Frame, Frame]]:
+    """The same without given poses: from short stretches that are tracked, each on its own.
+
+    Depth alone has the last word on a pair's poses, since colour may not be registered to it.
+    """
+    starts = range(0, len(indices) - 1, max(len(indices) // _PAIRS, 4))[:_PAIRS]
+    runs = [[indices[a + b] for b in _STRIDES if a + b < len(indices)] for a in starts]
+    frames = dict(recording.frames({index for run in runs for index in run}.__contains__))
+    pairs = []
+    for run in runs:
+        estimator, followed = Estimator(), []
+        for frame in (frames[index] for index in run if index in frames):
+            estimate = estimator.track(frame, posed=False)
+            distance, turn = twists.sizes(twists.to_twist(estimate.pose))
+            if estimate.status == "lost" or turn > _MAX_TURN:
+                break
+            followed.append(replace(frame, pose=estimate.pose))
+            if distance > _BASELINE:
+                break
+        if len(followed) > 1:
+            first, last = followed[0], followed[-1]
+            rough = Belief(last.pose, twists.spread(0.03, 0.03))
+            fit = align(View.of(first).points, View.of(last), last.pose, rough, color=False)
+            pairs.append((first, replace(last, pose=fit.belief.pose)))
+    return pairs
+
+
+def never_moves(pairs: list[tuple[Frame, Frame]], given: dict[int, Array]) -> bool:
+    """Whether all poses are one while the depth shows motion: then they are placeholders."""
+    path = np.array(list(given.values()))
+    return bool(pairs) and np.abs(path - path[0]).max() < 1e-9 and _agreement(pairs) < 0.75
+
+
+def check_range(frames: list[Frame]) -> None:
+    """Refuse depth that no camera measures."""
+    try:
+        images.check_range(np.concatenate([frame.depth[::8, ::8].ravel() for frame in frames]))
+    except InputError as error:
+        raise InputError(f"{error}: set --depth-scale to the depth units per metre") from error
+
+
 def check(pairs: list[tuple[Frame, Frame]]) -> str | None:
     """Refuse frames that a common mistake would explain; return a warning if none does."""
     if not pairs:
@@ -50,12 +98,10 @@ def check(pairs: list[tuple[Frame, Frame]]) -> str | None:
             raise InputError(
                 f"depth and poses disagree: {given:.0%} of overlapping depth matches between "
                 f"frames, but {agreement:.0%} would if {cause}. "
-                "To map it as it is, add --set recording.check=false"
+                "To map it as it is, add --set recording.check=false; to find the poses from the "
+                "images, --ignore-poses"
             )
-    try:
-        images.check_range(np.concatenate([frame.depth[::8, ::8].ravel() for frame, _ in pairs]))
-    except InputError as error:
-        raise InputError(f"{error}: set --depth-scale to the depth units per metre") from error
+    check_range([frame for frame, _ in pairs])
     if given < 0.25:
         return (
             f"only {given:.0%} of overlapping depth matches between frames: "
