@@ -12,21 +12,24 @@ class TrackingSettings(Group):
         False, description="Drop the flying pixels that real sensors measure at depth edges."
     )
     correct_poses: bool = Field(
-        False, description="Correct each given pose against the surfaces mapped so far."
+        False, description="Track the camera by its images, with the given poses as a prior."
+    )
+    calibrate: bool = Field(
+        True,
+        description="With correct_poses, estimate a robot's camera mounting and its images' delay.",
     )
     cell: float = Field(
         0.08,
         ge=0.005,
         le=0.5,
-        description="Size of the planar patches that poses are corrected against, in metres. "
-        "An error of more than about this much between two frames is not corrected.",
+        description="Not used; it is accepted in older settings files.",
     )
     min_constraint: float = Field(
         0.005,
         gt=0,
         le=1,
-        description="Share of the view that must resist a motion for it to be corrected; "
-        "in other directions the given pose is followed.",
+        description="Share of the view that must resist a motion for depth to have a say in it; "
+        "other motions follow colour and the given poses.",
     )
 
 
