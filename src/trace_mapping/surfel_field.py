@@ -18,8 +18,8 @@ from trace_mapping.tsdf import BLOCK
 _CENTRE, _FIRST, _SECOND, _NORMAL, _REACH, _COLOR, _COVER = range(0, 21, 3)
 
 _BLUR = 0.5  # added to a surfel's width, so that the finest still reach a voxel
-_SIGMAS = 2.5  # widths beyond which a surfel has no say
-_DEPTH = 0.7  # the height over which its say fades, so that each side of a board keeps its own
+_SIGMAS = 2.5  # widths beyond which a surfel has no weight
+_DEPTH = 0.7  # the height over which its weight fades, so that each side of a board keeps its own
 _BAND = 1.8  # the greatest height: a cube that the surface cuts has all its corners within it
 _MIN_COVER = 0.3  # where the surfels cover less of a voxel's face, there is no surface
 _KEY_BITS = 20

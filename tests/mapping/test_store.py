@@ -23,7 +23,7 @@ def assert_bounds_hold(store):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_surfels_keep_their_moments_and_notes_through_any_edits(seed):
+def test_surfels_keep_their_moments_and_auxiliaries_through_any_edits(seed):
     """Each surfel's number is written into its auxiliary attributes, and its x into its moments."""
     rng, store, every = np.random.default_rng(seed), SurfelStore(), random_surfels(4000, seed)
     added, alive = 0, set()

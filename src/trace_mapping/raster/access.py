@@ -92,7 +92,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write sixteen consecutive float32 elements."""
 
     def emit(builder: Any, address: Any, whole: Any) -> None:
-        # Without the fence, `where(mask, new, old)` becomes a masked store, which crawls on AMD.
+        # Without the fence, `where(mask, new, old)` becomes a masked store, which is slow on AMD.
         fenced = call(builder, "llvm.arithmetic.fence.v16f32", FLOATS, whole)
         _write(builder, address, I32(0), fenced)
 
@@ -127,7 +127,7 @@ def store_quads(_: Any, array: Any, index: Any, stride: Any, value: Any) -> Any:
 
 @_intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to bring an element's cache line in."""
+    """Prefetch an element's cache line."""
 
     def emit(builder: Any, address: Any) -> None:
         pointer = builder.bitcast(address, cgutils.voidptr_t)

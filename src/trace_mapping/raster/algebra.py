@@ -35,7 +35,7 @@ def exp(x: Lanes) -> Lanes:
 
 @lean_inlined
 def log(x: Lanes) -> Lanes:
-    """For positive x: a guess from the bit pattern, mended by a short series."""
+    """For positive x: a guess from the bit pattern, refined by a short series."""
     guess = (pattern(x) * 2.0**-23 - 126.957) * (1 / LOG2_E)
     rest = x * exp(-guess) - 1.0
     return guess + rest * (1.0 + rest * (rest * (1 / 3) - 0.5))

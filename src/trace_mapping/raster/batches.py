@@ -91,22 +91,22 @@ def reserve(tape: Tape, thread: int, pairs: int) -> int:
 
     A thread tries its own stretch first: writing where another did last time is slow.
     """
-    ledger, threads = tape.ledger, len(tape.ledger)
-    ledger[thread, at.ASKED] += pairs
+    usage, threads = tape.usage, len(tape.usage)
+    usage[thread, at.ASKED] += pairs
     for turn in range(threads):
         owner = (np.int64(thread) + turn) % threads
         start, stop = share_of(owner, threads, len(tape.members))
-        if start + ledger[owner, at.CLAIMED] + pairs < stop:
-            start += claim(ledger, (owner, at.CLAIMED), pairs)
+        if start + usage[owner, at.CLAIMED] + pairs < stop:
+            start += claim(usage, (owner, at.CLAIMED), pairs)
             if start + pairs < stop:
                 return start
-    ledger[thread, at.MISSED] += pairs
+    usage[thread, at.MISSED] += pairs
     return -1
 
 
 @lean_inlined
 def prefetch_tape(tape: Tape, pair: int) -> None:
-    """Ask for the weights that a pass now at `pair` will soon come to."""
+    """Prefetch the weights ahead of `pair`."""
     prefetch(tape.weights, np.uint64(pair) + _LOOK_AHEAD)
 
 

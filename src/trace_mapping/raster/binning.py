@@ -41,7 +41,7 @@ def part_of(lists: Lists, part: int) -> tuple[int, int]:
 
 @lean_inlined
 def prefetch_group(lists: Lists, g: int, array: Array) -> None:
-    """Ask for the rows of a (groups, rows, 16) array that a pass now at `g` will soon come to."""
+    """Prefetch the rows of a (groups, rows, 16) array ahead of group `g`."""
     group = lists.groups[min(g + _LOOK_AHEAD, len(lists.groups) - 1)]
     for row in range(array.shape[1]):
         prefetch(array, (group, row))

@@ -28,7 +28,7 @@ def corner_of(view: View, tile: int) -> tuple[int, int]:
 
 @lean_inlined
 def prefetch_part(view: View, image: Array, tile: int, part: int) -> None:
-    """Ask for one of a tile's BLOCKS half rows, in all planes.
+    """Prefetch one of a tile's BLOCKS half rows, in all planes.
 
     The processor does not foresee such strides, and stalls if it is asked for a whole tile at once.
     """
@@ -89,7 +89,7 @@ def _alpha(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
 
 @lean_inlined
 def blend_queue(scratch: Scratch, block: int, gap: float) -> int:
-    """Put a block's queue behind what it has taken so far, until all its pixels have ended.
+    """Blend a block's queue behind its earlier splats, until all its pixels are opaque.
 
     Lowers its transmittance and leaves the weights in `scratch.shares`. Returns how many it took.
     """

@@ -175,7 +175,7 @@ def draw(
 ) -> None:
     """Blend every tile of positive reach into the (PLANES, H, W) `image`.
 
-    `needed` gets the reach that would have sufficed for each. The tape's ledger starts as zeros.
+    `needed` gets the reach that would have sufficed for each. The tape's usage starts as zeros.
     """
     for thread in prange(len(scratches.pixels)):
         _draw_tiles(view, lists, tape, image, needed, jobs, scratches, thread)

@@ -2,7 +2,7 @@
 
 Each thread has a consecutive share, the same in every pass, so it finds in its own cache what it
 wrote in the last. Once that share is done, it helps with the others from their far ends, which
-keeps it to much the same jobs too. Between cores that share no cache, this is worth a fifth.
+keeps it to much the same jobs too. Between cores that share no cache, this is a fifth faster.
 """
 
 import numba

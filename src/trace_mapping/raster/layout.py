@@ -60,7 +60,7 @@ class View(NamedTuple):
     height: int
     near: float
     low_pass: float  #: px², added to each splat's variances
-    gap: float  #: metres behind its cover that a covered pixel still looks
+    gap: float  #: a covered pixel ignores splats more than this many metres behind
     front_only: bool  #: whether surfels that face away are dropped
     reach: Array  #: (tile rows, tile columns) float32: deeper surfels are left out of that tile
 
@@ -86,10 +86,10 @@ class Tape(NamedTuple):
     runs: Array  #: (batches, BLOCKS + 1) int64: where each block's pairs start, front to back
     members: Array  #: (P,) uint16: the splat's place in its batch
     weights: Array  #: (P, 16) float32: its alpha times the transmittance in front of it
-    ledger: Array  #: (threads, > MISSED) int64: counts of pairs, in the columns below
+    usage: Array  #: (threads, > MISSED) int64: counts of pairs, in the columns below
 
 
-# Columns of a tape's ledger: what was claimed in a thread's stretch of the tape, what the thread
+# Columns of a tape's usage: what was claimed in a thread's stretch of the tape, what the thread
 # asked for in all, and what it found no room for. The tape is whole if nothing was missed.
 CLAIMED, ASKED, MISSED = range(3)
 

@@ -163,7 +163,7 @@ class CpuRasteriser:
 
     def pairs(self) -> int:
         """The pixel-surfel pairs that the last drawing evaluated."""
-        return int(self._drawn[2].ledger[:, at.ASKED].sum()) * LANES
+        return int(self._drawn[2].usage[:, at.ASKED].sum()) * LANES
 
     def _view(self, camera: Camera, pose: Array, front_only: bool = False) -> View:
         return View(
@@ -193,13 +193,13 @@ class CpuRasteriser:
         while True:
             tape = self._blank_tape(lists, self._tape_room if taped else 0)
             forward.draw(view, lists, tape, image, needed, new_counters(), self._scratches)
-            if not taped or not tape.ledger[:, at.MISSED].any():
+            if not taped or not tape.usage[:, at.MISSED].any():
                 self._drawn = view, lists, tape
                 return needed
-            asked = int(tape.ledger[:, at.ASKED].sum())
+            asked = int(tape.usage[:, at.ASKED].sum())
             _check_work(asked, _MAX_PAIRS, "blocks of 4 x 4 pixels")
             # The end of each thread's stretch may be too short for a batch.
-            self._tape_room = asked * 9 // 8 + len(tape.ledger) * at.BATCH * at.BLOCKS
+            self._tape_room = asked * 9 // 8 + len(tape.usage) * at.BATCH * at.BLOCKS
 
     def _blank_tape(self, lists: Lists, room: int) -> Tape:
         return Tape(

@@ -16,7 +16,7 @@ from trace_mapping.raster.layout import Lists, Rules, View
 from trace_mapping.raster.projection import footprint, surfel_gradient
 from trace_mapping.raster.simd import LANES, bits, full, greatest, maximum, sqrt, transposed, where
 
-#: A surfel that adds less than this many pixels' worth to a view takes no step from it.
+#: A surfel that has less total weight in a view than this many pixels takes no step from it.
 MIN_WEIGHT = 0.02
 MAX_LOGIT = 9.0
 _LOG_BETA1, _LOG_BETA2 = math.log(at.BETA1), math.log(at.BETA2)
