@@ -33,7 +33,7 @@ class StereoNoise:
     def measure(self, depth: Array, camera: Camera, rng: np.random.Generator) -> Array:
         """(H, W) float32 metres, 0 for none, from true z-depth that is infinite for a miss."""
         scale = camera.width / _WIDTH
-        inverse = (1 / np.maximum(depth, 1e-6)).astype(np.float32)
+        inverse: Array = (1 / np.maximum(depth, 1e-6)).astype(np.float32)
         lost = ~np.isfinite(depth) | (depth < self.nearest)
 
         # The second imager sees a point unless one to its right lands further left there.

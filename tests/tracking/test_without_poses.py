@@ -172,3 +172,11 @@ def test_a_late_camera_that_is_askew_is_found_and_reported(tmp_path):
     assert camera["delay_s"] == pytest.approx(0.05, abs=0.005)
     np.testing.assert_allclose(poses.from_tum(camera["mounting"]), mounting, atol=0.0035)
     np.testing.assert_allclose(path, true, atol=0.005)
+
+
+def test_depth_that_is_cut_off_at_a_range_is_no_wall(tmp_path, caplog):
+    frames = [replace(frame, depth=np.minimum(frame.depth, 1.6)) for frame in FRAMES[:12]]
+    metrics, path = mapped(saved.write_seven_scenes(tmp_path, frames), tmp_path / "run")
+    assert "cut off at 1.6 m" in caplog.text and metrics["poses"] == "given"
+    assert metrics["tracking"]["departure_m"] < 0.01
+    np.testing.assert_allclose(path, TRUTH[:12], atol=1e-5)

@@ -42,6 +42,7 @@ class Recording:
         self.layout = source.layout
         #: Otherwise every pose is the identity.
         self.posed = source.posed and not settings.ignore_poses
+        self.ceiling: float | None = None  #: metres: depth from here on is no measurement
         self.origin = np.zeros(3)  #: poses are relative to this point of the recording's world
         self._source, self._settings, self._sensor = source, settings, sensor
         self._skipped: dict[int, tuple[str, str]] = {}
@@ -104,6 +105,7 @@ class Recording:
             pose, depth_pose = self._poses(lazy)
             kind = _NO_IMAGE
             color, depth = lazy.images()
+            depth = depth * (depth < self.ceiling) if self.ceiling else depth
             lens = self._lens(intrinsics, lazy.calibration, depth)
             color = lens.undistort_color(_fit(color, lens.camera, cv2.INTER_AREA))
             depth = lens.undistort_depth(_fit(depth, lens.camera, cv2.INTER_NEAREST_EXACT))

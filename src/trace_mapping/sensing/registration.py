@@ -25,6 +25,8 @@ from trace_mapping.sensing.depth import back_project, depth_at, fill_holes, spar
 _WIDTH = 320  #: images are compared at about this width
 #: An estimate is believed only if the views' disagreement falls below this share of what it was.
 _CONVINCING = 0.6
+#: Poor poses can do that too, so the outlines must also gain this much contrast.
+_BETTER_ALIGNED = 0.05
 _MIN_PAIRS = 4
 
 
@@ -92,7 +94,8 @@ def estimate_registration(pairs: list[tuple[Frame, Frame]]) -> Registration:
         guesses = [Registration(*found.round(4).tolist())]
     best, same = guesses[0], Registration()
     convincing = _disagreement(views, best) < _CONVINCING * _disagreement(views, same)
-    return best if convincing and _alignment(edges, best) >= _alignment(edges, same) else same
+    aligned = _alignment(edges, best) > _alignment(edges, same) + _BETTER_ALIGNED
+    return best if convincing and aligned else same
 
 
 def _cost(views: list[list[_Probe]], edges: list[_Probe], values: Array | Registration) -> float:

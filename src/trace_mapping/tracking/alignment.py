@@ -99,8 +99,8 @@ def align(
         for _ in range(_ITERATIONS[number + len(_ITERATIONS) - count if number else 0]):
             to_color, to_depth = _motions(pose, skew)
             shade = color * _shade(points[number], image, lens, to_color) / _ALIKE
-            shape = _resisted(*_shape(points[number], image, lens, to_depth), min_constraint)
-            shape = shape / _ALIKE
+            shape, moments = _shape(points[number], image, lens, to_depth)
+            shape = _resisted(shape, moments, min_constraint) / _ALIKE
 
             # The skew is eliminated from the system, and found again from the pose's step.
             own = shape[3:] - np.column_stack([np.zeros((3, 6)), skew[3:]]) / _SKEW**2

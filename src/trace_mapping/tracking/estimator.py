@@ -12,7 +12,7 @@ from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Frame
 from trace_mapping.tracking import twists
 from trace_mapping.tracking.alignment import Belief, Fit, align
-from trace_mapping.tracking.atlas import Atlas, Link
+from trace_mapping.tracking.atlas import Atlas
 from trace_mapping.tracking.graph import GIVEN, GUESSED, SEEN
 from trace_mapping.tracking.places import match_pose
 from trace_mapping.tracking.prior import MotionPrior
@@ -249,14 +249,14 @@ class Estimator:
         if lost and reuse and not links:
             return  # It becomes a keyframe only if the next frame can be aligned to it.
         serving = [link for link in links if reuse and self._serves(link.keyframe, link.fit, 0.05)]
-        if serving:
-            chosen: Link = max(serving, key=lambda link: link.fit.overlap)
+        chosen = max(serving, key=lambda link: link.fit.overlap, default=None)
+        if chosen:
             self._home, self._belief = chosen.keyframe, chosen.fit.belief
             links.remove(chosen)
             back = self._belief.inverse()
         else:
             self._home = self._add(view, graph.poses[home] @ belief.pose, given)
-            self._belief, self._view, back, chosen = _HERE, None, _HERE, None
+            self._belief, self._view, back = _HERE, None, _HERE
         if self._home != home:
             graph.connect(home, self._home, belief.then(back), self._kind)
         for link in links:

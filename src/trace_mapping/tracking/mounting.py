@@ -19,7 +19,7 @@ _SHIFT, _TURN, _DELAY = slice(0, 3), slice(3, 6), slice(6, 7)
 #: A part is believed if it is this many standard deviations, and more than negligible.
 _CLEAR = 4.0
 _NEGLIGIBLE = (_SHIFT, 0.005), (_TURN, 0.002), (_DELAY, 0.002)
-_LONGEST_DELAY = 0.5
+_ABSURD = 4.0  #: times the expected size: then one of the trajectories is wrong
 
 
 class Mounting(NamedTuple):
@@ -91,7 +91,7 @@ def fit_mounting(times: Array, tracked: Array, given_times: Array, given: Array)
     for part, negligible in _NEGLIGIBLE:
         clear = twists.sigmas(values[part], covariance[part, part]) > _CLEAR
         free[part] = clear and np.linalg.norm(values[part]) > negligible
-    if not free[:7].any() or abs(values[6]) > _LONGEST_DELAY:
+    if not free[:7].any() or (np.abs(values) > _ABSURD * _EXPECTED)[:7].any():
         return Mounting()
     values = solve(values * free, free)[0]
     return Mounting(twists.to_motion(values[:6]), float(values[6]))

@@ -90,7 +90,7 @@ def _vote(tables: Array, descriptors: Array, owners: Array, words: Array, count:
         for table in range(16):
             bucket = tables[table, words[i, table]]
             for row in bucket[1 : 1 + min(bucket[0], _SLOTS)]:
-                distance = 0
+                distance = np.int64(0)
                 for k in range(16):
                     bits = np.int64(descriptors[row, k] ^ words[i, k])
                     bits -= (bits >> 1) & 0x5555

@@ -93,7 +93,7 @@ class View:
         )
         roomy = min(self.gray.shape) > 2 * patch
         found, descriptors = detector.detectAndCompute(self.gray, None) if roomy else ((), None)
-        if not found:
+        if descriptors is None or not found:
             nothing = np.empty((0, 2), np.float32)
             return Corners(nothing, nothing[:, 0], np.empty((0, 32), np.uint8))
         pixels = np.asarray(cv2.KeyPoint.convert(found))

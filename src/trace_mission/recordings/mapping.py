@@ -122,10 +122,18 @@ def _sample(recording: Recording, settings: Settings) -> tuple[dict[int, Array],
     """The given poses by index, and pairs of overlapping frames, none of which is held out."""
     given, every = recording.poses(), settings.recording.holdout
     mapped = {index: pose for index, pose in given.items() if not is_held_out(index, every)}
-    if not recording.posed:
-        return given, survey.track_pairs(recording, list(mapped))
-    pairs = survey.sample_pairs(recording, mapped)
-    if settings.tracking.correct_poses and survey.never_moves(pairs, mapped):
+    posed = recording.posed
+    pairs = (
+        survey.sample_pairs(recording, mapped)
+        if posed
+        else survey.track_pairs(recording, [*mapped])
+    )
+    ceiling = None if recording.ceiling else survey.depth_ceiling(pairs, posed)
+    if ceiling and ceiling <= settings.camera.far:
+        _log.warning("Depth is cut off at %.3g m, which is taken as no measurement.", ceiling)
+        recording.ceiling = ceiling
+        return _sample(recording, settings)
+    if posed and settings.tracking.correct_poses and survey.never_moves(pairs, mapped):
         _log.warning("The given poses never change, but the view does. The poses are estimated.")
         recording.posed = False
         return _sample(recording, settings)

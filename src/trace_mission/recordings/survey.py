@@ -79,6 +79,18 @@ def never_moves(pairs: list[tuple[Frame, Frame]], given: dict[int, Array]) -> bo
     return bool(pairs) and np.abs(path - path[0]).max() < 1e-9 and _agreement(pairs) < 0.75
 
 
+def depth_ceiling(pairs: list[tuple[Frame, Frame]], posed: bool) -> float | None:
+    """The depth that stands for "too far", if there is one: a plane that moves with the camera."""
+    frames = [frame for pair in pairs for frame in pair]
+    most = max((float(frame.depth.max()) for frame in frames), default=0)
+    flat = [frame for frame in frames if np.mean(frame.depth == most) > 0.02]
+    shares = {int(np.sum(frame.depth == most)) for frame in flat}
+    if not most or len(shares) < 3:
+        return None
+    turned = np.ptp([frame.pose[:3, 2] for frame in flat], axis=0).max() > 0.02
+    return most if turned or not posed else None
+
+
 def check_range(frames: list[Frame]) -> None:
     """Refuse depth that no camera measures."""
     try:
