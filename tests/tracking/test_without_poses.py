@@ -13,11 +13,15 @@ from recordings.footage import CAMERA, assert_same, footage, opened, units
 from trace_core import poses
 from trace_core.errors import InputError
 from trace_io.text import read_poses
+from trace_mapping.pipeline import MappingPipeline
+from trace_mapping.sensing.registration import Registration
+from trace_mapping.sensing.settings import TrackingSettings
 from trace_mapping.tracking import twists
 from trace_mapping.tracking.mounting import Interpolated
 from trace_mission import load_settings
 from trace_mission.recordings import replay
 from trace_mission.recordings.mapping import map_recording
+from trace_mission.recordings.tracking_pass import TrackingPass
 
 FRAMES = footage(24, 0.3)
 TRUTH = np.array([frame.pose for frame in FRAMES])
@@ -180,3 +184,21 @@ def test_depth_that_is_cut_off_at_a_range_is_no_wall(tmp_path, caplog):
     assert "cut off at 1.6 m" in caplog.text and metrics["poses"] == "given"
     assert metrics["tracking"]["departure_m"] < 0.01
     np.testing.assert_allclose(path, TRUTH[:12], atol=1e-5)
+
+
+def test_next_to_no_depth_and_no_poses_is_refused(tmp_path):
+    frames = [replace(frame, depth=frame.depth * (np.arange(96) < 2)) for frame in FRAMES[:3]]
+    with pytest.raises(InputError, match="too little depth"):
+        mapped(write_plain(tmp_path, frames), tmp_path / "run")
+
+
+def test_tracking_that_format_1_left_unfinished_begins_again():
+    settings = load_settings(real=True)
+    parts = settings, Registration(), MappingPipeline(TrackingSettings())
+    first, second = TrackingPass(*parts), TrackingPass(*parts)
+    first.follow(0, FRAMES[0], held_out=False)
+    state = {key: value for key, value in first.state_dict().items() if not key.startswith("path.")}
+    second.restore(state | {"corrections": np.eye(4)[None]}, finished=False)
+    assert not second.indices
+    second.restore(state | {"corrections": np.eye(4)[None], "registration": np.zeros(5)})
+    np.testing.assert_array_equal(second.estimate().poses[0], TRUTH[0])

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -14,8 +15,10 @@ from trace_core.errors import InputError
 from trace_io.origin import local_origin, shift
 from trace_io.recordings.reader import Recording, open_recording
 from trace_mapping.memory import check_memory
+from trace_mapping.sensing.depth import within_range
 from trace_mapping.sensing.registration import Registration, estimate_registration
 from trace_mapping.tracking.intrinsics import estimate_intrinsics
+from trace_mapping.tracking.views import View
 from trace_mission import rules
 from trace_mission.progress import Reporter
 from trace_mission.recordings import survey
@@ -147,12 +150,18 @@ def _look_over(
     options, sensor = settings.recording, settings.camera
     if options.check and recording.posed and (warning := survey.check(pairs)):
         _log.warning("The recording looks inconsistent: %s.", warning)
-    frame = None
+    frame, sparse = None, False
     for _, frame in recording.frames(lambda i: i in given and not is_held_out(i, options.holdout)):
         if np.any((frame.depth > sensor.near) & (frame.depth < sensor.far)):
+            within = replace(frame, depth=within_range(frame.depth, frame.camera))
+            if not (recording.posed or View.of(within).usable):
+                sparse = True
+                continue
             if options.check and not recording.posed:
                 survey.check_range([frame, *(first for first, _ in pairs)])
             return frame.camera, _calibrate(pairs, options.refine)
+    if sparse:
+        raise InputError("every frame has too little depth to find poses: is --depth-scale right?")
     if frame:
         raise InputError(
             f"no frame has depth between camera.near and camera.far, {sensor.near} to "
