@@ -7,20 +7,15 @@ from trace_core.occupancy import DistanceField
 from trace_core.robot import Robot
 from trace_planner.fields import Distances, tensor
 from trace_planner.motion import MotionModel
-from trace_planner.optimiser import Rollout, Term
+from trace_planner.optimiser import Rollout
 
 
-class Repulsion(Term):
+def repulsion(sigma: float, rollout: Rollout) -> Tensor:
     """The ergodic metric's second term: the mean Gaussian kernel over all pairs of waypoints."""
-
-    def __init__(self, sigma: float) -> None:
-        self._sharpness = -0.5 / sigma**2
-
-    def __call__(self, rollout: Rollout) -> Tensor:
-        return (squared_distances(rollout.position) * self._sharpness).exp().mean((1, 2))
+    return (squared_distances(rollout.position) * (-0.5 / sigma**2)).exp().mean((1, 2))
 
 
-class Clearance(Term):
+class Clearance:
     """The mean shortfall of the gate's margins from `spare` metres, in units of `spare`.
 
     The field is signed, so a path is pushed out of an obstacle however deep inside it lies.
@@ -44,14 +39,9 @@ class Clearance(Term):
         return (depth * depth.clamp(max=1)).sum(2).mean(1)
 
 
-class Limits(Term):
+def limits(motion: MotionModel, rollout: Rollout) -> Tensor:
     """The squared excess over the motion model's limits: a flying camera's pitch."""
-
-    def __init__(self, motion: MotionModel) -> None:
-        self._motion = motion
-
-    def __call__(self, rollout: Rollout) -> Tensor:
-        return self._motion.margins(rollout.corners[:, 1:]).clamp(max=0).square().sum((1, 2))
+    return motion.margins(rollout.corners[:, 1:]).clamp(max=0).square().sum((1, 2))
 
 
 def squared_distances(points: Tensor) -> Tensor:

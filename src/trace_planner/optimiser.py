@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeAlias, TypeVar
@@ -44,14 +43,8 @@ class Rollout:
         return self._shared[compute]
 
 
-class Term(ABC):
-    """One part of the cost."""
-
-    @abstractmethod
-    def __call__(self, rollout: Rollout) -> Tensor:
-        """(B,) unweighted costs. Where a cost is exactly zero, so must its gradient be."""
-
-
+#: One part of the cost: (B,) unweighted costs. Where a cost is exactly zero, so is its gradient.
+Term: TypeAlias = Callable[[Rollout], Tensor]
 #: Terms by the name under which they are logged, each with its weight.
 Terms: TypeAlias = Mapping[str, tuple[float, Term]]
 

@@ -1,6 +1,7 @@
 """The published information map and cost terms, on cases that can be worked out by hand."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from trace_core.grid import Box, Grid
 from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, DistanceField, OccupancyGrid
 from trace_core.snapshot import UNCERTAIN, MapSnapshot, SurfelSummary
 from trace_planner import information
-from trace_planner.costs import Clearance, Limits, Repulsion
+from trace_planner.costs import Clearance, limits, repulsion
 from trace_planner.fields import Distances, Field, tensor
 from trace_planner.motion import motion_of
 from trace_planner.optimiser import Objective, Rollout, minimise
@@ -80,7 +81,7 @@ def test_distances_equal_the_gates(height):
 
 
 def test_information_is_depleted_by_earlier_footprints_only_where_they_overlap():
-    term = terms.Information(constant(0.1), sensor(), 0.6, 0.25)
+    term = partial(terms.information, constant(0.1), sensor(), 0.6, 0.25)
     assert cost(term, [1], [1], [1]) == pytest.approx(-2 * 0.1 * (1 + 0.4 + 0.16) / 3)
     assert cost(term, [0, 0], [0, 3]) == pytest.approx(-0.2)
     overlap = math.exp(-0.5)
@@ -88,36 +89,38 @@ def test_information_is_depleted_by_earlier_footprints_only_where_they_overlap()
 
 
 def test_overlap_is_weighted_by_both_points():
-    term = terms.Information(constant(1), sensor(unsafe=0.1), 0.6, 0.25)
+    term = partial(terms.information, constant(1), sensor(unsafe=0.1), 0.6, 0.25)
     assert cost(term, [0], [0]) == pytest.approx(-(2 - 0.6 * math.exp(-3)))
 
 
 def test_gaze_is_the_weighted_mean_along_the_axis():
-    assert cost(terms.Gaze(Field(GRID, X), sensor()), [1]) == pytest.approx(-2)
-    assert cost(terms.Gaze(Field(GRID, X), sensor()), [1, 0, 0, math.pi]) == pytest.approx(
+    assert cost(partial(terms.gaze, Field(GRID, X), sensor()), [1]) == pytest.approx(-2)
+    assert cost(partial(terms.gaze, Field(GRID, X), sensor()), [1, 0, 0, math.pi]) == pytest.approx(
         0, abs=1e-5
     )
-    assert cost(terms.Gaze(constant(2), sensor(0.2)), [1]) == pytest.approx(-2 * math.exp(-3))
+    assert cost(partial(terms.gaze, constant(2), sensor(0.2)), [1]) == pytest.approx(
+        -2 * math.exp(-3)
+    )
 
 
 def test_repulsion_counts_all_pairs_but_not_the_start():
-    assert cost(Repulsion(0.3), [0], [0.3]) == pytest.approx((1 + math.exp(-0.5)) / 2)
+    assert cost(partial(repulsion, 0.3), [0], [0.3]) == pytest.approx((1 + math.exp(-0.5)) / 2)
 
 
 def test_collision_terms_square_the_unsafe_distance():
     unsafe = Field(GRID, X)
-    assert cost(terms.WaypointCollision(unsafe), [1], [3]) == pytest.approx(5)
-    assert cost(terms.SegmentCollision(unsafe, 3), [4]) == pytest.approx((1 + 4 + 9) / 3)
+    assert cost(partial(terms.waypoint_collision, unsafe), [1], [3]) == pytest.approx(5)
+    assert cost(partial(terms.segment_collision, unsafe, 3), [4]) == pytest.approx((1 + 4 + 9) / 3)
 
 
 def test_regularisers_and_barriers():
-    assert cost(terms.Translation(), [3, 4], [3, 4, 1]) == pytest.approx(26)
-    assert cost(terms.Turning(slice(3, 5)), [9, 0, 0, 1, 0.5]) == pytest.approx(1.25)
-    assert cost(terms.StepBarrier(2), [1], [1, 3, 4]) == pytest.approx(9)
-    assert cost(Limits(motion_of(FLYER)), [0, 0, 0, 9, 1], [0, 0, 0, 0, -1.7]) == pytest.approx(
-        0.25
-    )
-    assert cost(terms.BoxBarrier(GRID.box), [4], [8, -9]) == pytest.approx(25)
+    assert cost(terms.translation, [3, 4], [3, 4, 1]) == pytest.approx(26)
+    assert cost(partial(terms.turning, slice(3, 5)), [9, 0, 0, 1, 0.5]) == pytest.approx(1.25)
+    assert cost(partial(terms.step_barrier, 2), [1], [1, 3, 4]) == pytest.approx(9)
+    assert cost(
+        partial(limits, motion_of(FLYER)), [0, 0, 0, 9, 1], [0, 0, 0, 0, -1.7]
+    ) == pytest.approx(0.25)
+    assert cost(partial(terms.box_barrier, GRID.box), [4], [8, -9]) == pytest.approx(25)
 
 
 def test_clearance_is_free_with_room_to_spare_and_grows_into_a_wall():
@@ -144,10 +147,10 @@ def test_objective_gradient_matches_finite_differences():
     objective = Objective(
         lambda steps: motion.roll_out(torch.zeros(5), steps, 1),
         {
-            "information": (1, terms.Information(Field(GRID, bumps), smooth, 0.6, 0.25)),
-            "gaze": (2, terms.Gaze(Field(GRID, bumps), smooth)),
-            "repulsion": (1, Repulsion(0.3)),
-            "at_rest": (80, terms.BoxBarrier(GRID.box)),
+            "information": (1, partial(terms.information, Field(GRID, bumps), smooth, 0.6, 0.25)),
+            "gaze": (2, partial(terms.gaze, Field(GRID, bumps), smooth)),
+            "repulsion": (1, partial(repulsion, 0.3)),
+            "at_rest": (80, partial(terms.box_barrier, GRID.box)),
         },
     )
     steps = tensor(np.random.default_rng(0).normal(0, 0.2, (1, 3, 5))).requires_grad_()

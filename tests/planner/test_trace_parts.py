@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -26,7 +27,7 @@ from trace_planner.trace.information_model import (
     InformationModel,
     Targets,
 )
-from trace_planner.trace.terms import Coverage, Geodesic, Roughness
+from trace_planner.trace.terms import Coverage, Geodesic, roughness
 
 EAST, WEST = (1.0, 0.0, 0.0), (-1.0, 0.0, 0.0)
 
@@ -214,7 +215,7 @@ def test_geodesic_pull_fades_with_the_time_still_to_go():
 
 
 def test_roughness_charges_corners_only():
-    term = Roughness(np.array([2, 2, 2, 0, 0]))
+    term = partial(roughness, np.array([2, 2, 2, 0, 0]))
     assert float(term(rollout((1, 0, 0, 1, 0), (2, 0, 0, 0, 0)))) == 0
     assert float(term(rollout((1, 0, 0, 0, 0), (1, 1, 0, 0, 0)))) == pytest.approx(8)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ from trace_core.robot import Robot
 from trace_core.snapshot import UNCERTAIN, MapSnapshot
 from trace_core.trajectory import Plan
 from trace_planner import information
-from trace_planner.costs import Clearance, Limits, Repulsion
+from trace_planner.costs import Clearance, limits, repulsion
 from trace_planner.fields import Field, tensor
 from trace_planner.motion import Flying, first_waypoints, motion_of
 from trace_planner.optimiser import Objective, Terms, minimise
@@ -97,21 +98,20 @@ class PaperPlanner:
         window, cells = grid.window(Box(reach.lower - sight, reach.upper + sight))
         unsafe = Field(window, information.unsafe_distance(free[cells], grid.cell[0]))
         sensor = terms.Sensor(settings.footprint_depths, unsafe, settings.attenuation)
-        depleted = terms.Information(
-            Field(window, phi[cells]), sensor, settings.depletion, settings.footprint_sigma
-        )
+        target, depletion = Field(window, phi[cells]), settings.depletion
+        depleted = partial(terms.information, target, sensor, depletion, settings.footprint_sigma)
         samples = math.ceil(2 * _LONGEST_STEP / grid.cell.min()) - 1
-        published = {
+        published: Terms = {
             "information": (1, depleted),
-            "repulsion": (1, Repulsion(settings.repulsion_sigma)),
-            "gaze": (settings.gaze_weight, terms.Gaze(Field(window, raw[cells]), sensor)),
-            "waypoint_collision": (10, terms.WaypointCollision(unsafe)),
-            "segment_collision": (10, terms.SegmentCollision(unsafe, samples)),
-            "translation": (settings.translation_weight, terms.Translation()),
-            "turning": (settings.turning_weight, terms.Turning(self._motion.angles)),
-            "step_barrier": (10, terms.StepBarrier(_LONGEST_STEP)),
-            "pitch_barrier": (10, Limits(self._motion)),
-            "box_barrier": (80, terms.BoxBarrier(grid.box)),
+            "repulsion": (1, partial(repulsion, settings.repulsion_sigma)),
+            "gaze": (settings.gaze_weight, partial(terms.gaze, Field(window, raw[cells]), sensor)),
+            "waypoint_collision": (10, partial(terms.waypoint_collision, unsafe)),
+            "segment_collision": (10, partial(terms.segment_collision, unsafe, samples)),
+            "translation": (settings.translation_weight, terms.translation),
+            "turning": (settings.turning_weight, partial(terms.turning, self._motion.angles)),
+            "step_barrier": (10, partial(terms.step_barrier, _LONGEST_STEP)),
+            "pitch_barrier": (10, partial(limits, self._motion)),
+            "box_barrier": (80, partial(terms.box_barrier, grid.box)),
         }
         if not self._keeps_clearance:
             return published

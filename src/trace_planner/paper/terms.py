@@ -1,4 +1,4 @@
-"""The cost terms of the published planner."""
+"""The cost terms of the published planner. Each takes its constants first and the rollout last."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from torch.nn import functional
 from trace_core.grid import Box
 from trace_planner.costs import squared_distances
 from trace_planner.fields import Field, tensor
-from trace_planner.optimiser import Rollout, Term
+from trace_planner.optimiser import Rollout
 
 
 class AxisSamples(NamedTuple):
@@ -33,101 +33,63 @@ class Sensor:
         return AxisSamples(points, -self._attenuation * self._unsafe(points))
 
 
-class Information(Term):
+def information(
+    phi: Field, sensor: Sensor, depletion: float, sigma: float, rollout: Rollout
+) -> Tensor:
     """-2 times the mean of phi at the waypoints, each depleted by the footprints before it."""
-
-    def __init__(self, phi: Field, sensor: Sensor, depletion: float, sigma: float) -> None:
-        self._phi = phi
-        self._sensor = sensor
-        self._depletion = depletion
-        self._sharpness = -0.5 / sigma**2
-
-    def __call__(self, rollout: Rollout) -> Tensor:
-        phi = self._phi(rollout.position)
-        if self._depletion:
-            taken = self._depletion * self.overlap(rollout.shared(self._sensor)).triu(1)
-            phi = phi * (1 - taken).prod(1)
-        return -2 * phi.mean(1)
-
-    def overlap(self, footprint: AxisSamples) -> Tensor:
-        """(B, K, K) the largest weighted Gaussian between each two waypoints' points."""
-        weights = footprint.log_weights.flatten(1)
-        logs = squared_distances(footprint.points.flatten(1, 2)) * self._sharpness
-        logs = logs + weights[:, :, None] + weights[:, None]
-        return _exp(functional.max_pool2d(logs, footprint.points.shape[2]))
+    values = phi(rollout.position)
+    if depletion:
+        taken = depletion * _overlap(rollout.shared(sensor), sigma).triu(1)
+        values = values * (1 - taken).prod(1)
+    return -2 * values.mean(1)
 
 
-class Gaze(Term):
+def gaze(raw: Field, sensor: Sensor, rollout: Rollout) -> Tensor:
     """Minus the mean of the weighted phi_raw over the footprints."""
-
-    def __init__(self, raw: Field, sensor: Sensor) -> None:
-        self._raw = raw
-        self._sensor = sensor
-
-    def __call__(self, rollout: Rollout) -> Tensor:
-        points, log_weights = rollout.shared(self._sensor)
-        return -(_exp(log_weights) * self._raw(points)).mean((1, 2))
+    points, log_weights = rollout.shared(sensor)
+    return -(_exp(log_weights) * raw(points)).mean((1, 2))
 
 
-class WaypointCollision(Term):
+def waypoint_collision(unsafe: Field, rollout: Rollout) -> Tensor:
     """The mean of d_unsafe squared at the waypoints."""
-
-    def __init__(self, unsafe: Field) -> None:
-        self._unsafe = unsafe
-
-    def __call__(self, rollout: Rollout) -> Tensor:
-        return self._unsafe(rollout.position).square().mean(1)
+    return unsafe(rollout.position).square().mean(1)
 
 
-class SegmentCollision(Term):
+def segment_collision(unsafe: Field, samples: int, rollout: Rollout) -> Tensor:
     """The mean of d_unsafe squared at `samples` interior points of every segment."""
-
-    def __init__(self, unsafe: Field, samples: int) -> None:
-        self._unsafe = unsafe
-        self._shares = torch.linspace(0, 1, samples + 2)[1:-1, None]
-
-    def __call__(self, rollout: Rollout) -> Tensor:
-        starts, moves = rollout.path[:, :-1, None], rollout.shared(_moves)[:, :, None]
-        return self._unsafe(torch.addcmul(starts, self._shares, moves)).square().mean((1, 2))
+    shares = torch.linspace(0, 1, samples + 2)[1:-1, None]
+    starts, moves = rollout.path[:, :-1, None], rollout.shared(_moves)[:, :, None]
+    return unsafe(torch.addcmul(starts, shares, moves)).square().mean((1, 2))
 
 
-class Translation(Term):
+def translation(rollout: Rollout) -> Tensor:
     """The sum of the camera's squared steps."""
-
-    def __call__(self, rollout: Rollout) -> Tensor:
-        return rollout.shared(_moves).square().sum((1, 2))
+    return rollout.shared(_moves).square().sum((1, 2))
 
 
-class Turning(Term):
+def turning(angles: slice, rollout: Rollout) -> Tensor:
     """The sum of the squared steps in the state's `angles`."""
-
-    def __init__(self, angles: slice) -> None:
-        self._angles = angles
-
-    def __call__(self, rollout: Rollout) -> Tensor:
-        return rollout.corners[..., self._angles].diff(dim=1).square().sum((1, 2))
+    return rollout.corners[..., angles].diff(dim=1).square().sum((1, 2))
 
 
-class StepBarrier(Term):
+def step_barrier(longest: float, rollout: Rollout) -> Tensor:
     """The sum of the squared excess of the camera's steps over `longest` metres."""
-
-    def __init__(self, longest: float) -> None:
-        self._longest = longest
-
-    def __call__(self, rollout: Rollout) -> Tensor:
-        lengths = torch.linalg.vector_norm(rollout.shared(_moves), dim=-1)
-        return (lengths - self._longest).relu().square().sum(1)
+    lengths = torch.linalg.vector_norm(rollout.shared(_moves), dim=-1)
+    return (lengths - longest).relu().square().sum(1)
 
 
-class BoxBarrier(Term):
+def box_barrier(box: Box, rollout: Rollout) -> Tensor:
     """The sum of the waypoints' squared distances outside the box."""
+    inside = rollout.position.detach().clamp(tensor(box.lower), tensor(box.upper))
+    return (rollout.position - inside).square().sum((1, 2))
 
-    def __init__(self, box: Box) -> None:
-        self._lower, self._upper = tensor(box.lower), tensor(box.upper)
 
-    def __call__(self, rollout: Rollout) -> Tensor:
-        inside = rollout.position.detach().clamp(self._lower, self._upper)
-        return (rollout.position - inside).square().sum((1, 2))
+def _overlap(footprint: AxisSamples, sigma: float) -> Tensor:
+    """(B, K, K) the largest weighted Gaussian between each two waypoints' points."""
+    weights = footprint.log_weights.flatten(1)
+    logs = squared_distances(footprint.points.flatten(1, 2)) * (-0.5 / sigma**2)
+    logs = logs + weights[:, :, None] + weights[:, None]
+    return _exp(functional.max_pool2d(logs, footprint.points.shape[2]))
 
 
 def _exp(logs: Tensor) -> Tensor:

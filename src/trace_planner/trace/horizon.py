@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,14 +11,14 @@ from torch import Tensor
 from trace_core.arrays import Array
 from trace_core.occupancy import DistanceField, OccupancyGrid
 from trace_core.trajectory import Plan
-from trace_planner.costs import Clearance, Limits, Repulsion
+from trace_planner.costs import Clearance, limits, repulsion
 from trace_planner.fields import tensor
 from trace_planner.motion import MotionModel
 from trace_planner.optimiser import Objective, Terms, minimise
 from trace_planner.settings import TraceSettings
 from trace_planner.trace.information_model import InformationModel
 from trace_planner.trace.starts import variations
-from trace_planner.trace.terms import Coverage, Geodesic, Roughness, fading
+from trace_planner.trace.terms import Coverage, Geodesic, fading, roughness
 from trace_planner.trace.viewpoints import GoalCandidates
 
 #: First guesses along each route, of which the cheapest is optimised.
@@ -96,17 +98,15 @@ class Horizon:
         best = float((gains * fading(np.maximum(left, 0) / seconds)).max())
         unit = _NEARBY_SHARE * float(targets.weight.sum()) + _GOAL_SHARE * best
         geodesic = Geodesic(gains / best, self._marks[:, -1], left, motion.pace, seconds)
+        corners = partial(roughness, motion.pace / settings.step_seconds)
         spare = _SPARE * field.grid.cell.min()
         return {
             "information": (1 / unit, self._coverage),
             "geodesic": (settings.geodesic_weight, geodesic),
-            "repulsion": (_REPULSION, Repulsion(self._information.closest / 2)),
-            "roughness": (
-                _ROUGHNESS * robot.braking_time,
-                Roughness(motion.pace / settings.step_seconds),
-            ),
+            "repulsion": (_REPULSION, partial(repulsion, self._information.closest / 2)),
+            "roughness": (_ROUGHNESS * robot.braking_time, corners),
             "clearance": (_CLEARANCE, Clearance(robot, field, spare)),
-            "limits": (_LIMITS, Limits(motion)),
+            "limits": (_LIMITS, partial(limits, motion)),
         }
 
     def _steps(self, shares: Tensor) -> Tensor:

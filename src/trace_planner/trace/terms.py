@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from trace_core.arrays import Array
 from trace_planner.fields import tensor
-from trace_planner.optimiser import Rollout, Term
+from trace_planner.optimiser import Rollout
 from trace_planner.trace.information_model import NOVEL_DIRECTION, Targets
 from trace_planner.trace.rays import MIN_COSINE
 
@@ -24,7 +24,7 @@ def fading(horizons: Any) -> Any:
     return 1 / (1 + horizons)
 
 
-class Coverage(Term):
+class Coverage:
     """Minus the weight of the targets that the views gain, each depleted by the other views.
 
     Attributes:
@@ -80,7 +80,7 @@ class Coverage(Term):
         return in_view * quality * functional.hardtanh(4 * cosine, 0, 1)
 
 
-class Geodesic(Term):
+class Geodesic:
     """Minus the information beyond the horizon, faded by the travel time that is left to it.
 
     Each trajectory of the batch has a route to a goal with a (B,) `gain`. `marks` (B, D) are how
@@ -97,14 +97,9 @@ class Geodesic(Term):
         return -self._gain * fading((self._left + behind).relu() / self._horizon)
 
 
-class Roughness(Term):
+def roughness(scale: Array, rollout: Rollout) -> Tensor:
     """The mean squared change between steps, each coordinate times its (D,) `scale`.
 
     A real robot slows down at every corner.
     """
-
-    def __init__(self, scale: Array) -> None:
-        self._scale = tensor(scale)
-
-    def __call__(self, rollout: Rollout) -> Tensor:
-        return (rollout.corners.diff(n=2, dim=1) * self._scale).square().sum(2).mean(1)
+    return (rollout.corners.diff(n=2, dim=1) * tensor(scale)).square().sum(2).mean(1)
