@@ -17,7 +17,9 @@ from trace_core.grid import Box, Grid
 from trace_core.mesh import Mesh
 from trace_core.robot import Robot
 from trace_core.snapshot import Renderer
-from trace_eval.scores.scoring import Evaluation, evaluate
+from trace_eval.scores.images import ViewScores, score_views
+from trace_eval.scores.motion import score_motion
+from trace_eval.scores.surface import SurfaceScores, score_surface
 from trace_eval.scores.views import Views
 from trace_io.files import unused_name
 from trace_io.origin import is_far
@@ -75,30 +77,37 @@ class Scorer:
     def score(
         self, folder: RunFolder, renderer: Renderer, mesh: Mesh, times: Array, states: Array
     ) -> Metrics:
-        """Score a map and its (N,) times and (N, D) states, and save what the report shows."""
-        settings = self._settings.evaluation
-        evaluation = evaluate(
-            self._world, self._robot, renderer, mesh, states, settings, times, self.views
-        )
-        if settings.views:
-            self._save(folder, evaluation)
-        return evaluation.metrics | {"scene": self._settings.mission.scene}
+        """Score a map and its (N,) times and (N, D) states, and save what the report shows.
 
-    def _save(self, folder: RunFolder, evaluation: Evaluation) -> None:
+        Without test views only the motion is scored, and the other scores are None.
+        """
+        settings, views = self._settings.evaluation, self.views
+        images = score_views(views, renderer.render, settings.lpips and settings.views > 0)
+        motion = score_motion(self._world, self._robot, states, times)
+        metrics = images.metrics | {"test_views": len(views)}
+        metrics |= dict.fromkeys(("completion", "accuracy_m", "chamfer_m"))
+        if settings.views:
+            workspace = None if settings.protocol == "paper" else views.workspace
+            surface = score_surface(self._world, mesh, workspace, settings)
+            metrics |= surface.metrics
+            self._save(folder, images, surface)
+        return metrics | motion | {"scene": self._settings.mission.scene}
+
+    def _save(self, folder: RunFolder, images: ViewScores, surface: SurfaceScores) -> None:
         to_user = self._world.to_user
-        step = len(evaluation.samples) // _MAX_SAVED_SAMPLES + 1
-        samples = poses.transform(to_user, evaluation.samples[::step])
+        step = len(surface.samples) // _MAX_SAVED_SAMPLES + 1
+        samples = poses.transform(to_user, surface.samples[::step])
         samples = samples if is_far(samples) else samples.astype(np.float32)
-        seen = evaluation.seen[::step]
-        examples = sorted(evaluation.examples, key=lambda example: example.psnr)
+        seen = surface.seen[::step]
+        examples = sorted(images.examples, key=lambda example: example.psnr)
         folder.save_evaluation(
-            poses=to_user @ evaluation.poses,
-            psnr=evaluation.psnr,
+            poses=to_user @ self.views.poses,
+            psnr=images.psnr,
             seen=samples[seen],
             unseen=samples[~seen],
             truth=np.array([example.truth for example in examples]),
             render=np.array([example.render for example in examples]),
-            shown=[np.abs(evaluation.psnr - example.psnr).argmin() for example in examples],
+            shown=[np.abs(images.psnr - example.psnr).argmin() for example in examples],
         )
 
 

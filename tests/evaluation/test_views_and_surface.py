@@ -5,10 +5,12 @@ import pytest
 from simulator.worlds import FR3, FREE, GO2, ROOM, boxes, world_of
 
 from trace_core.mesh import Mesh
-from trace_eval.scores.scoring import evaluate
 from trace_eval.scores.settings import EvaluationSettings
 from trace_eval.scores.surface import score_surface
 from trace_eval.scores.views import Views
+from trace_mission.run_folder import RunFolder
+from trace_mission.scoring import Scorer
+from trace_mission.settings import Settings
 
 QUICK = EvaluationSettings(views=12, samples=4000, lpips=False)
 NOTHING = Mesh(np.empty((0, 3)), np.empty((0, 3), int), np.empty((0, 3), np.uint8))
@@ -79,16 +81,21 @@ def test_a_perfect_map(tmp_path, protocol):
         color, depth = world.scene.draw(camera, pose)
         return SimpleNamespace(color=color / 255, depth=depth)
 
+    def evaluate(settings):
+        scorer = Scorer(Settings(evaluation=settings), world, FREE)
+        return scorer.score(folder, renderer, world.scene.mesh(), np.zeros(1), world.start[None])
+
     settings = QUICK.model_copy(update={"protocol": protocol})
-    renderer, mesh, states = SimpleNamespace(render=render), world.scene.mesh(), world.start[None]
-    result = evaluate(world, FREE, renderer, mesh, states, settings)
-    assert result.metrics["psnr"] > 79 and result.metrics["depth_l1_m"] == 0
-    assert (result.poses[:, 0, 3] < 4.2).all() and np.ptp(result.poses[:, 0, 3]) > 1.5
+    renderer, folder = SimpleNamespace(render=render), RunFolder(tmp_path)
+    metrics, saved = evaluate(settings), folder.read_evaluation()
+    assert metrics["psnr"] > 79 and metrics["depth_l1_m"] == 0
+    assert (saved["poses"][:, 0, 3] < 4.2).all() and np.ptp(saved["poses"][:, 0, 3]) > 1.5
     elsewhere = world_of(tmp_path / "room.ply", start=(1, 1, 2))
-    assert np.array_equal(Views(elsewhere, FREE, settings).poses, result.poses)
+    assert np.array_equal(Views(elsewhere, FREE, settings).poses, saved["poses"])
     # The paper counts the sealed end of the room too.
-    assert (result.samples[:, 0] > 4.2).any() == (protocol == "paper")
+    samples = np.vstack([saved["seen"], saved["unseen"]])
+    assert (samples[:, 0] > 4.2).any() == (protocol == "paper")
     assert Views(world, FREE, QUICK).probe(renderer, 3) > 79
-    skipped = evaluate(world, FREE, renderer, mesh, states, EvaluationSettings(views=0)).metrics
-    assert skipped.keys() == result.metrics.keys()
+    skipped = evaluate(EvaluationSettings(views=0))
+    assert skipped.keys() == metrics.keys()
     assert (skipped["psnr"], skipped["completion"], skipped["collisions"]) == (None, None, 0)
