@@ -19,7 +19,7 @@ import psutil
 
 from trace_core.arrays import Array, State
 from trace_core.errors import InputError, MissionFault
-from trace_io.files import atomic
+from trace_io.files import write_file
 
 FORMAT = 1
 _MAX_MANIFEST_BYTES = 32_000_000
@@ -54,10 +54,10 @@ class Checkpoint:
                 if digest not in self._whole:
                     path = self._folder / f"{digest}.bin"
                     added += [] if path.exists() else [path]
-                    _write(path, _bytes(array))
+                    write_file(path, _bytes(array))
             self._sync_names()
             manifest = {"format": FORMAT, "sha256": _seal(entries), "arrays": entries}
-            _write(self._manifest, json.dumps(manifest).encode())
+            write_file(self._manifest, json.dumps(manifest).encode())
         except (OSError, MissionFault) as error:
             for path in added:
                 path.unlink(missing_ok=True)
@@ -147,8 +147,3 @@ def _seal(entries: dict[str, Any]) -> str:
 def _bytes(array: Array) -> memoryview:
     """A writable view of a contiguous array's bytes, if the array is writable."""
     return array.reshape(-1).view(np.uint8).data
-
-
-def _write(path: Path, content: bytes | memoryview) -> None:
-    with atomic(path) as partial:
-        partial.write_bytes(content)

@@ -19,7 +19,7 @@ from trace_core.errors import InputError
 from trace_core.mesh import Mesh
 from trace_core.robot import Robot
 from trace_io.checkpoint import Checkpoint, check_format
-from trace_io.files import atomic
+from trace_io.files import atomic, write_file
 from trace_io.mesh_file import write_mesh
 from trace_io.origin import local_origin, shift
 from trace_io.splat_file import write_splats
@@ -110,7 +110,7 @@ class RunFolder:
         try:
             self._lock(lock)
             self.check(settings, resume)
-            _write_text(self.config, to_yaml(settings))
+            write_file(self.config, to_yaml(settings).encode())
             self._settings = settings
             kept = self.config, self.recording, self.checkpoints
             files = [path for path in self._outputs if path not in kept]
@@ -242,15 +242,10 @@ def check_writable(folder: Path) -> None:
         raise InputError(f"cannot write to {folder}: {nearest} is not writable")
 
 
-def _write_text(path: Path, text: str) -> None:
-    with atomic(path) as partial:
-        partial.write_text(text, "utf-8")
-
-
 def _write_json(path: Path, content: dict[str, Any]) -> None:
     """Strict JSON: what is not a finite number was not measured, and becomes null."""
     plain = json.loads(json.dumps(content, default=np.generic.item), parse_constant=lambda _: None)
-    _write_text(path, json.dumps(plain, indent=2) + "\n")
+    write_file(path, json.dumps(plain, indent=2).encode() + b"\n")
 
 
 def _read_json(path: Path) -> dict[str, Any]:

@@ -12,15 +12,15 @@ from trace_eval.bench import plots, tables
 from trace_eval.bench.protocols import Job, Protocol
 from trace_eval.bench.results import Result, Results
 from trace_eval.report.page import Measure, Plot, Section, Table, write_page
-from trace_io.files import atomic
+from trace_io.files import write_file
 
 
 def write_outputs(out: Path, protocol: Protocol, jobs: list[Job]) -> int:
     """Sum up the runs that `out` holds. Returns how many of them failed."""
     results = Results(Result.read(job, out) for job in jobs)
-    _write(out / "runs.csv", _csv(tables.run_rows(results)))
-    _write(out / "summary.csv", _csv(tables.summary_rows(results)))
-    _write(out / "quality.csv", _csv(tables.quality_rows(results)))
+    write_file(out / "runs.csv", _csv(tables.run_rows(results)))
+    write_file(out / "summary.csv", _csv(tables.summary_rows(results)))
+    write_file(out / "quality.csv", _csv(tables.quality_rows(results)))
 
     charts, readable = plots.charts(results, out), tables.readable(results, protocol)
     (out / "plots").mkdir(exist_ok=True)
@@ -29,7 +29,7 @@ def write_outputs(out: Path, protocol: Protocol, jobs: list[Job]) -> int:
     title, summary = f"Protocol {protocol.name}", _describe(protocol, jobs)
     images = [f"![{_text(chart.title)}](plots/{name}.svg)" for name, chart in charts.items()]
     parts = [f"# {title}", _text(summary), *map(_markdown, readable), "## Plots", *images]
-    _write(out / "summary.md", "\n\n".join(parts) + "\n")
+    write_file(out / "summary.md", "\n\n".join(parts).encode(errors="replace") + b"\n")
 
     failed = sum(result.failed for result in results.all)
     counts = {
@@ -69,14 +69,14 @@ def _describe(protocol: Protocol, jobs: list[Job]) -> str:
     ).strip()
 
 
-def _csv(rows: Iterable[tables.Row]) -> str:
+def _csv(rows: Iterable[tables.Row]) -> bytes:
     file = io.StringIO()
     writer = csv.writer(file)
     for index, row in enumerate(rows):
         if not index:
             writer.writerow(row)
         writer.writerow(map(_field, row.values()))
-    return file.getvalue()
+    return file.getvalue().encode(errors="replace")
 
 
 def _field(value: Any) -> Any:
@@ -97,8 +97,3 @@ def _text(text: str) -> str:
     """Text that Markdown shows as it is, on one line."""
     plain = re.sub(r"[\\`*_\[\]|#~$!]", r"\\\g<0>", " ".join(text.split()))
     return plain.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
-
-
-def _write(path: Path, text: str) -> None:
-    with atomic(path) as partial:
-        partial.write_bytes(text.encode(errors="replace"))

@@ -19,7 +19,7 @@ from distributed import Client, Future, KilledWorker, LocalCluster, get_worker, 
 from trace_core.errors import InputError, MissionFault, TraceError
 from trace_eval.bench.protocols import Job
 from trace_eval.bench.results import ERROR_FILE
-from trace_io.files import atomic
+from trace_io.files import write_file
 from trace_mapping.memory import check_memory
 from trace_mission.mission import run_mission
 from trace_mission.robots import make_robot
@@ -135,6 +135,5 @@ def _store(future: Future, folder: RunFolder) -> str | None:
     (folder.path / ERROR_FILE).unlink(missing_ok=True)
     # The metrics go last, since they mark the run as finished.
     for name in sorted(files, key=lambda name: name == folder.metrics.name):
-        with atomic(folder.path / name) as partial:
-            partial.write_bytes(files[name])
+        write_file(folder.path / name, files[name])
     return error

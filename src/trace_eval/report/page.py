@@ -13,7 +13,7 @@ from plotly.offline import get_plotlyjs
 
 from trace_core.arrays import Array
 from trace_eval.report.charts import Chart, Figure, plot
-from trace_io.files import atomic
+from trace_io.files import write_file
 
 _PICTURE_SIDE = 640
 
@@ -109,8 +109,7 @@ def write_page(
         sections=[part for part in sections if part.tables or part.pairs or part.plots],
         plotly=get_plotlyjs(),
     )
-    with atomic(path) as partial:
-        partial.write_text(page, "utf-8", errors="replace")
+    write_file(path, page.encode(errors="replace"))
 
 
 def _picture(pixels: Array) -> str:
