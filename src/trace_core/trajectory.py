@@ -1,7 +1,5 @@
 """What a planner proposes, and the timed motion that a robot makes of it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 from trace_core.arrays import Array

@@ -1,7 +1,5 @@
 """Bringing streams with their own time stamps together: pairs of images, and poses at a stamp."""
 
-from __future__ import annotations
-
 from bisect import bisect_left
 from collections import deque
 from typing import Any

@@ -35,10 +35,6 @@ class TransformTree:
         self._moving: dict[str, PoseTrack] = {}
         self._limits = max_gap, keep
 
-    def add(self, transform: Any, static: bool) -> None:
-        """Take a TransformStamped."""
-        self.put(Link.of(transform, static))
-
     def put(self, link: Link) -> None:
         """Take a link. A frame that gets another parent loses its poses in the earlier one."""
         if self._parents.get(link.child) != link.parent:

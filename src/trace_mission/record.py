@@ -92,7 +92,8 @@ class Record:
 
     def history(self) -> list[dict[str, object]]:
         """The horizons as plain JSON values."""
-        return json.loads(json.dumps([asdict(entry) for entry in self.horizons], default=_plain))
+        entries = [asdict(entry) for entry in self.horizons]
+        return json.loads(json.dumps(entries, default=lambda number: number.item()))
 
     def state_dict(self) -> State:
         track = {"times": self.times, "poses": self.poses, "states": self.states}
@@ -103,7 +104,3 @@ class Record:
         self.times = state["times"].tolist()
         self.poses, self.states = list(state["poses"]), list(state["states"])
         self.horizons = [HorizonEntry(**entry) for entry in json.loads(state["horizons"].tobytes())]
-
-
-def _plain(number: np.generic) -> object:
-    return number.item()

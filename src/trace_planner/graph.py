@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -36,12 +35,11 @@ class Routes(NamedTuple):
 
     def path(self, node: int) -> Array:
         """(P,) nodes from the source to a `node` that can be reached."""
-        return np.array(list(self._back_from(node))[::-1])
-
-    def _back_from(self, node: int) -> Iterator[int]:
+        back = []
         while node >= 0:
-            yield node
+            back.append(node)
             node = self.previous[node]
+        return np.array(back[::-1])
 
 
 def grid_neighbours(passable: Array, steps: Array) -> tuple[Array, Array]:

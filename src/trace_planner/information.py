@@ -23,11 +23,6 @@ def touching(mask: Array) -> Array:
     return near
 
 
-def frontier(voxels: Array) -> Array:
-    """Which voxels are free and share a face with an unexplored one."""
-    return (voxels == FREE) & touching(voxels == UNKNOWN)
-
-
 def raw_information(snapshot: MapSnapshot) -> Array:
     """phi_raw: unexplored, frontier, unbuilt and unconfident voxels, weighted and added."""
     voxels, surfels = snapshot.voxels, snapshot.surfels
@@ -35,9 +30,10 @@ def raw_information(snapshot: MapSnapshot) -> Array:
     well_built = (surfels.number >= _WELL_BUILT_SURFELS) & (
         surfels.confidence >= _WELL_BUILT_CONFIDENCE
     )
+    frontier = (voxels == FREE) & touching(voxels == UNKNOWN)
     raw = _UNCONFIDENT * (1 - surfels.confidence) * (built & ~well_built)
     raw += np.float32(_UNEXPLORED) * (voxels == UNKNOWN)
-    raw += np.float32(_FRONTIER) * frontier(voxels)
+    raw += np.float32(_FRONTIER) * frontier
     raw += np.float32(_UNBUILT) * ((voxels == OCCUPIED) & ~built)
     return raw
 

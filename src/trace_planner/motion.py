@@ -3,8 +3,6 @@
 A control is the step from one waypoint to the next, in the model's own coordinates.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -4,7 +4,7 @@ from recordings.bagging import Messages
 
 from trace_core import poses
 from trace_io.stamps import OPTICAL_IN, PoseTrack, StampSynchroniser
-from trace_io.transform_tree import TransformTree
+from trace_io.transform_tree import Link, TransformTree
 
 
 def yawed(x, angle):
@@ -58,11 +58,10 @@ def test_the_tree_links_frames_through_their_common_ancestor():
     tree, messages = TransformTree(0.5), Messages(False)
     camera, lidar = poses.from_tum(yawed(0.3, 1)), poses.from_tum(yawed(-0.1, 2))
     for link in messages.tf(0, ("base", "/camera", camera), ("base", "lidar", lidar)).transforms:
-        tree.add(link, static=True)
+        tree.put(Link.of(link, static=True))
     for time in (1.0, 1.4):
-        tree.add(
-            messages.tf(time, ("odom", "base", poses.from_tum(yawed(time, 0)))).transforms[0], False
-        )
+        (link,) = messages.tf(time, ("odom", "base", poses.from_tum(yawed(time, 0)))).transforms
+        tree.put(Link.of(link, static=False))
     expected = poses.from_tum(yawed(1.1, 0)) @ camera
     np.testing.assert_allclose(tree.lookup("odom", "camera", 1.1), expected, atol=1e-9)
     np.testing.assert_allclose(

@@ -22,7 +22,7 @@ from trace_core.camera import Camera, Frame
 from trace_io.recordings.reader import open_recording
 from trace_io.stamps import OPTICAL_IN
 from trace_io.text import read_poses
-from trace_io.transform_tree import TransformTree
+from trace_io.transform_tree import Link, TransformTree
 from trace_mission.config import load_settings
 from trace_mission.robots import make_robot
 from trace_ros.node import TraceNode
@@ -95,7 +95,7 @@ class Listener:
         tree = TransformTree(0.5)
         for static, heard in ((True, self.static), (False, self.moving)):
             for transform in (t for message in list(heard) for t in message.transforms):
-                tree.add(transform, static)
+                tree.put(Link.of(transform, static))
         return tree.lookup(parent, child, stamp / 1e9)
 
     def assert_camera_is_right(self, robot):

@@ -1,7 +1,5 @@
 """The published planner: one warm-started trajectory against the coarse information map."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 

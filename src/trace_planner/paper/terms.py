@@ -1,7 +1,5 @@
 """The cost terms of the published planner. Each takes its constants first and the rollout last."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

@@ -1,7 +1,5 @@
 """Regular lattices over the mission's box, for flying robots and ground robots."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A roadmap of random states, for an arm and for any robot without a lattice of its own."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from scipy.spatial import KDTree

@@ -1,7 +1,5 @@
 """What the last plan was expected to show, compared with what was observed."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from trace_core.arrays import Array, State, nest

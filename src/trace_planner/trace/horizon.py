@@ -1,7 +1,5 @@
 """One horizon's optimisation: a trajectory towards each goal, all in one batch."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np

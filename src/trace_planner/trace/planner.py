@@ -1,7 +1,5 @@
 """`trace`: ergodic trajectory optimisation against what the camera can really see and reach."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The cost terms of `trace`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

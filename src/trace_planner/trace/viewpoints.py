@@ -1,7 +1,5 @@
 """Where the information is: goals anywhere in reach, and targets for the coming horizon."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Boxes and turned shapes, and the soft light that is baked into their vertex tints."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -97,10 +95,9 @@ def turned(
     return [Patch(points, normals, uv, material)]
 
 
-def ball(centre: Point, radius: float, material: Material, height: float | None = None) -> Shape:
-    """A sphere, or a spheroid whose vertical radius is `height`."""
+def ball(centre: Point, radius: float, material: Material) -> Shape:
     angle = np.linspace(0, np.pi, 9)
-    profile = zip(radius * np.sin(angle), -(height or radius) * np.cos(angle), strict=True)
+    profile = zip(radius * np.sin(angle), -radius * np.cos(angle), strict=True)
     return turned(centre, list(profile), material, 12)
 
 
