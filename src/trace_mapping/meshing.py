@@ -26,13 +26,13 @@ Render = Callable[[Camera, Array], Rendering]
 def mesh_from_surfels(surfels: Surfels, voxel: float) -> Mesh:
     """The surface that the surfels lie in, with voxels of `voxel` metres."""
     field = SurfelField(surfels, voxel)
-    return _without_crumbs(zero_level(field.keys, field.values, voxel))
+    return _without_fragments(zero_level(field.keys, field.values, voxel))
 
 
 def mesh_from_depth(
     frames: Iterable[Frame], surfels: Surfels, voxel: float, truncation: float
 ) -> Mesh:
-    """Fuse the frames' depth, and keep what the surfels vouch for. Lengths are in metres.
+    """Fuse the frames' depth, and keep what lies near a surfel. Lengths are in metres.
 
     A TSDF never forgets a thing that has moved away. The surfels do.
     """
@@ -41,7 +41,7 @@ def mesh_from_depth(
     if len(surfels.centres) and len(held):
         distance, nearest = KDTree(surfels.centres).query(mesh.vertices)
         held = distance < truncation + 2 * surfels.scales.max(1)[nearest]
-    return _without_crumbs(mesh._replace(triangles=mesh.triangles[held[mesh.triangles].all(1)]))
+    return _without_fragments(mesh._replace(triangles=mesh.triangles[held[mesh.triangles].all(1)]))
 
 
 def mesh_from_renders(
@@ -49,7 +49,7 @@ def mesh_from_renders(
 ) -> Mesh:
     """Fuse the map's renders from each keyframe's pose, one at a time. Lengths are in metres."""
     frames = (_enlarged(render, each) for each in keyframes)
-    return _without_crumbs(fuse(frames, voxel, truncation))
+    return _without_fragments(fuse(frames, voxel, truncation))
 
 
 def _enlarged(render: Render, keyframe: Keyframe) -> Frame:
@@ -61,7 +61,7 @@ def _enlarged(render: Render, keyframe: Keyframe) -> Frame:
     return Frame(color, shown.depth, keyframe.pose, camera)
 
 
-def _without_crumbs(mesh: Mesh) -> Mesh:
+def _without_fragments(mesh: Mesh) -> Mesh:
     """Drop the connected pieces of fewer than _MIN_TRIANGLES triangles."""
     count, corners = len(mesh.vertices), mesh.triangles
     if not len(corners):

@@ -33,12 +33,12 @@ def compare_depth(scene: str | None, settings: SimSettings) -> str:
             theirs, ours = habitat.draw(_CAMERA, pose, False)[1], truth.draw(_CAMERA, pose)[1]
             agreement.append(np.isclose(theirs, ours, rtol=0, atol=_TOLERANCE).mean())
     share = float(np.mean(agreement))
-    verdict = (
+    finding = (
         f"depth is within {100 * _TOLERANCE:g} cm of the ray caster's in {share:.1%} of pixels"
     )
     if share < _LEAST_AGREEMENT:
-        raise InputError(f"Habitat's {verdict} only: it has turned or scaled the scene")
-    return verdict
+        raise InputError(f"Habitat's {finding} only: it has turned or scaled the scene")
+    return finding
 
 
 def _viewpoint(scene: Scene) -> Array:

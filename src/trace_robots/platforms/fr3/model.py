@@ -141,7 +141,7 @@ class Fr3(Robot):
         """Pan and tilt with the wrist, in the directions where the cell has room, and come back."""
         glances = np.tile(np.asarray(state, np.float64), (len(_GLANCES), 1))
         glances[:, 4:6] += _GLANCES
-        return Plan(np.vstack([state, glances[self._is_vouched(glances)], state]))
+        return Plan(np.vstack([state, glances[self._has_room(glances)], state]))
 
     def staging(self) -> Staging:
         from trace_robots.platforms.fr3.staging import Fr3Staging
@@ -184,7 +184,7 @@ class Fr3(Robot):
         position, rotation, _ = self.place(states)
         towards = (self.object_box.lower + self.object_box.upper) / 2 - position
         aim = (towards * rotation[..., 2]).sum(1) / np.linalg.norm(towards, axis=1)
-        fit = states[self._is_vouched(states) & (aim > _START_AIM)]
+        fit = states[self._has_room(states) & (aim > _START_AIM)]
         if not len(fit):
             raise InputError(
                 "no start pose of the FR3 faces the object's box from inside the cell: check"
@@ -197,7 +197,7 @@ class Fr3(Robot):
         nearest = np.clip(spheres, self.object_box.lower, self.object_box.upper)
         return np.linalg.norm(spheres - nearest, axis=-1) - self.radii
 
-    def _is_vouched(self, states: Array) -> Array:
+    def _has_room(self, states: Array) -> Array:
         """(N,) bool: which of (N, 7) states have room to spare in the vouched space."""
         spheres = self.place(states).spheres
         inside = np.minimum(spheres - self.workspace.lower, self.workspace.upper - spheres).min(-1)

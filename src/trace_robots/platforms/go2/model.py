@@ -120,7 +120,7 @@ class Go2(Robot):
         wedge = np.interp(radius, (inner, outer), (self.settings.blind_height, 0))
         bottoms = centres[..., 2] - body.grid.cell[2] / 2 - self.settings.floor
         body.assume_free((radius <= inner)[..., None] | (bottoms < wedge[..., None]))
-        _vouch_floor(floor, radius <= outer)
+        _assume_floor(floor, radius <= outer)
 
     def sweep(self, space: OccupancyGrid, state: Array) -> None:
         floor, body = self._layers(space, Box.around(np.append(state[:2], 0), self.turning_radius))
@@ -128,7 +128,7 @@ class Go2(Robot):
         local = (floor.grid.centres()[:, :, 0, :2] - state[:2]) @ [[cos, -sin], [sin, cos]]
         under = np.all(2 * np.abs(local) <= (self.settings.length, self.settings.width), axis=-1)
         body.assume_free(under[..., None])
-        _vouch_floor(floor, under)
+        _assume_floor(floor, under)
 
     def distance_field(self, space: OccupancyGrid, box: Box) -> DistanceField:
         """Distance in the plane to the columns that may hold an obstacle or a drop.
@@ -158,7 +158,7 @@ class Go2(Robot):
         return floor, between(above, level + self.settings.height + self.clearance)
 
 
-def _vouch_floor(floor: OccupancyGrid, columns: Array) -> None:
+def _assume_floor(floor: OccupancyGrid, columns: Array) -> None:
     """Take the floor of the (X, Y) bool columns as solid, where nothing else was seen."""
     floor.cells[columns[..., None] & (floor.cells == UNKNOWN)] = OCCUPIED
 
