@@ -11,7 +11,6 @@ from pathlib import Path
 
 import psutil
 import pytest
-import tomllib
 import trimesh
 
 from trace_core.errors import InputError, MissionFault
