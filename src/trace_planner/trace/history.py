@@ -24,6 +24,11 @@ class ObservationHistory:
         self._watched = Targets(points, points, numbers, numbers, numbers)
         self._watched_at = numbers
 
+    @property
+    def start(self) -> Array:
+        """(1, 3) where the camera stood when it last planned, or (0, 3) without such a plan."""
+        return self._poses[:1, :3, 3]
+
     def expect(self, poses: Array, views: Array, targets: Targets, shares: Array) -> None:
         """Note (N, 4, 4) poses, whose (V,) `views` should gain (V, T) `shares` of the targets."""
         self._poses, self._views = poses, views

@@ -45,9 +45,9 @@ class TracePlanner:
         rng = np.random.default_rng([self._seed, self._horizons])
         self._horizons += 1
 
-        self._history.update(snapshot)
         # The roadmap is measured afresh inside this field, wherever the map may have changed.
-        travelled = np.vstack([snapshot.track, robot.place(state).position])
+        travelled = np.vstack([self._history.start, snapshot.track, robot.place(state).position])
+        self._history.update(snapshot)
         field = robot.distance_field(space, Box.around(travelled, self._surroundings))
         reachable = self._roadmap.search(space, field, state, rng)
         candidates = self._sampler.candidates(snapshot, reachable, rng)
