@@ -69,7 +69,9 @@ def drift(out, overrides, size):
     mission = {"mission.robot": "go2", "mission.clock": "modelled", "evaluation.views": 50}
     mission |= {"camera.width": size, "camera.height": size, "mission.checkpoint_interval": None}
     drifting = {"sim.drift_distance": 0.02, "sim.drift_yaw_deg": 1, "tracking.correct_poses": True}
-    for name, odometry in (("true poses", {}), ("drift, corrected", drifting)):
+    tracked = {"tracking.correct_poses": True}
+    trials = {"true poses": {}, "true poses, tracked": tracked, "drift, corrected": drifting}
+    for name, odometry in trials.items():
         errors = []
 
         def note(simulation, errors=errors):

@@ -46,6 +46,7 @@ class Keyframe:
     gain: Array = field(default_factory=lambda: np.ones(3, np.float32))  #: image / map colour
     error: float = _FIRST_ERROR  #: when last trained on
     uses: int = 0
+    anchor: int = -1  #: that it moves with; -1 for none
     _smaller: Keyframe | None = field(default=None, init=False, repr=False)
 
     @classmethod
@@ -88,7 +89,7 @@ class Keyframe:
             color = cv2.resize(self.rgb(), size, interpolation=cv2.INTER_AREA)
             depth = cv2.resize(self.metres(), size, interpolation=cv2.INTER_NEAREST_EXACT)
             self._smaller = Keyframe.of(Frame(color, depth, self.pose, self.camera.resized(*size)))
-        self._smaller.gain = self.gain
+        self._smaller.gain, self._smaller.pose = self.gain, self.pose
         return self._smaller
 
     @cached_property
@@ -142,6 +143,7 @@ class Keyframes(list[Keyframe]):
         """Images get an array each, so that a checkpoint writes them only once."""
         states = [keyframe.state_dict() for keyframe in self]
         state = {"numbers": np.array([each.pop("numbers") for each in states])}
+        state["anchors"] = np.array([keyframe.anchor for keyframe in self], int)
         for i, images in enumerate(states):
             state |= nest(str(i), images)
         return state
@@ -151,3 +153,5 @@ class Keyframes(list[Keyframe]):
             Keyframe.restored(unnest(str(i), state) | {"numbers": numbers})
             for i, numbers in enumerate(state["numbers"])
         ]
+        for keyframe, anchor in zip(self, state.get("anchors", ()), strict=False):
+            keyframe.anchor = int(anchor)

@@ -10,15 +10,19 @@ import numpy as np
 from trace_core import poses
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Frame
+from trace_core.grid import Box
 from trace_core.occupancy import FREE
 from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot
 from trace_core.states import corrected
+from trace_mapping.anchors import Anchors, Moves
 from trace_mapping.sensing.depth import fill_holes
 from trace_mapping.sensing.frontend import Frontend
 from trace_mapping.sensing.settings import TrackingSettings
+from trace_mapping.settings import VoxelSettings
 from trace_mapping.surfel_map import SurfelMap
-from trace_mapping.voxels import VoxelMap
+from trace_mapping.tracking.estimator import Estimate
+from trace_mapping.voxels import MovableVoxelMap, VoxelMap
 
 #: A frame with depth in less than this share of its pixels is blind.
 _LEAST_DEPTH = 0.1
@@ -32,6 +36,30 @@ class Observation(NamedTuple):
     aligned: Array  #: (4, 4) its pose for the surfels
     state: Array | None  #: (D,) the robot's
     coarse: bool  #: whether it has entered the coarse voxels
+    estimate: Estimate | None = None  #: None unless poses are corrected
+
+    @property
+    def lost(self) -> bool:
+        """Whether its pose is unknown. Then no map takes it."""
+        return self.estimate is not None and self.estimate.status == "lost"
+
+
+class Shift(NamedTuple):
+    """How the map moved at a horizon's boundary, to follow its poses."""
+
+    robot: Array  #: (4, 4) the motion of the world around the robot
+    keyframes: Moves
+    ends: Moves  #: of the horizons, each at its last frame
+    #: Whether obstacles moved by more than a cell, so that a planner's memory no longer fits them.
+    far: bool = False
+
+
+def make_voxels(
+    box: Box, settings: VoxelSettings, tracking: TrackingSettings, robot: Robot | None = None
+) -> VoxelMap:
+    """The voxels for a pipeline. They can move unless poses are trusted, or the base is fixed."""
+    moves = tracking.correct_poses and not (robot and robot.fixed_base)
+    return (MovableVoxelMap if moves else VoxelMap)(box, settings)
 
 
 class Observed:
@@ -75,39 +103,47 @@ class MappingPipeline:
         robot: Robot | None = None,
     ) -> None:
         self.voxels, self.surfels, self._robot = voxels, surfels, robot
-        self.frontend = Frontend(tracking, planar=bool(robot and robot.planar))
+        self.frontend = Frontend(tracking, robot)
         self.observed = Observed()
-        self._keyframes: list[Frame] = []
+        self.ends = Anchors(self.frontend.planar)  #: of each horizon, at its last frame
+        self._anchors = Anchors()  # of the keyframes
+        self._keyframes: list[tuple[Frame, int]] = []
 
     @property
     def correction(self) -> Array:
         """The (4, 4) motion from the odometry frame into the voxels'. A fixed base never drifts."""
-        return np.eye(4) if self._robot and self._robot.fixed_base else self.frontend.correction
+        return self.frontend.correction
 
-    def add(self, frame: Frame, state: Array | None = None, coarse: bool = True) -> Observation:
+    def add(
+        self, frame: Frame, state: Array | None = None, coarse: bool = True, posed: bool = True
+    ) -> Observation:
         """Map a frame, taken at the robot's (D,) `state`. Both are in the odometry frame.
 
-        The gate's cells take every frame, and the coarse voxels only a `coarse` one.
+        The gate's cells take every frame, and the coarse voxels only a `coarse` one. Unless it
+        is `posed`, it is placed by its images alone.
         """
         robot = self._robot
         if robot and state is not None:
             frame = robot.mask_body(frame, state)
-        tracked = self.frontend.process(frame)
-        placed = replace(tracked, pose=frame.pose) if robot and robot.fixed_base else tracked
-        if self.voxels:
+        placed, aligned, estimate = self.frontend.process(frame, posed)
+        if robot and state is not None:
+            state = corrected(robot, state, self.correction)
+        observation = Observation(placed, aligned, state, coarse, estimate)
+        if self.voxels and not observation.lost:
             self.voxels.integrate(placed, coarse)
             self.observed.track.append(placed.pose[:3, 3])
             if robot and state is not None:
-                state = corrected(robot, state, self.correction)
                 robot.sweep(self.voxels.space, state)
-        return Observation(placed, tracked.pose, state, coarse)
+        return observation
 
     def is_blind(self, observation: Observation) -> bool:
-        """Whether a frame has next to no depth, although the map has room before the lens.
+        """Whether a frame is lost, or has next to no depth although there is room before the lens.
 
         A camera that faces a known wall from nearer than its range is not blind: it is right.
         """
         frame = observation.frame
+        if observation.lost:
+            return True
         if (frame.depth[::4, ::4] > 0).mean() >= _LEAST_DEPTH:
             return False
         assert self.voxels
@@ -119,21 +155,55 @@ class MappingPipeline:
         free[free] = space.cells[tuple(cells[free].T)] == FREE
         return bool(free.all(1).mean() > 0.5)
 
-    def keep(self, observation: Observation) -> Frame:
-        """Make a keyframe of an observation in colour. With `surfels`, it awaits `map_horizon`."""
+    def keep(self, observation: Observation) -> tuple[Frame, int]:
+        """Make a keyframe of an observation in colour that is not lost, and give its anchor.
+
+        With `surfels`, it awaits `map_horizon`.
+        """
+        assert not observation.lost
         if self.voxels and not observation.coarse:
             self.voxels.integrate(observation.frame)
         keyframe = replace(observation.frame, pose=observation.aligned)
         self.observed.keyframe_poses.append(observation.frame.pose)
+        estimate, anchor = observation.estimate, -1
+        if estimate and estimate.keyframe >= 0:
+            anchor = self._anchors.add(estimate.keyframe, estimate.relative, keyframe.pose)
         if self.surfels is not None:
-            self._keyframes.append(keyframe)
-        return keyframe
+            self._keyframes.append((keyframe, anchor))
+        return keyframe, anchor
+
+    def settle(self, last: bool = False) -> Shift | None:
+        """End a horizon, with the robot at rest: the maps go where the poses now are.
+
+        None if given poses stand. After the `last` one, poses are optimised to the end.
+        """
+        frontend, voxels = self.frontend, self.voxels
+        if (latest := frontend.latest) is None or latest.keyframe < 0:
+            return None
+        if not (self._robot and self._robot.fixed_base):
+            self.ends.add(latest.keyframe, latest.relative, frontend.pose)
+        if isinstance(voxels, MovableVoxelMap):
+            voxels.close_submap(frontend.pose)
+        before = self.correction
+        frontend.settle(last)
+        if frontend.estimator.trusts_given:
+            return None
+        keyframes = self._anchors.follow(frontend.keyframe_poses)
+        ends, far = self.ends.follow(frontend.keyframe_poses), False
+        if isinstance(voxels, MovableVoxelMap):
+            far = voxels.follow(self.ends.poses) > voxels.space.grid.cell.min()
+        if self.surfels is not None:
+            self.surfels.follow(keyframes)
+        self._keyframes = [(keyframes.carry(*each), each[1]) for each in self._keyframes]
+        return Shift(self.correction @ poses.invert(before), keyframes, ends, bool(far))
 
     def map_horizon(self) -> int:
         """Seed and train surfels from the keyframes since the last time. Returns the new ones."""
         assert self.surfels is not None
-        keyframes, self._keyframes = self._keyframes, []
-        return self.surfels.map_horizon(keyframes)
+        waiting, self._keyframes = self._keyframes, []
+        return self.surfels.map_horizon(
+            [each[0] for each in waiting], [each[1] for each in waiting]
+        )
 
     def seed(
         self, frames: Iterable[tuple[int, Frame]], place: Callable[[int, Frame], Frame]
@@ -168,4 +238,5 @@ class MappingPipeline:
         """By their keys in a checkpoint."""
         parts: dict[str, Any] = {"frontend": self.frontend, "observed": self.observed}
         parts |= {"voxels": self.voxels, "surfels": self.surfels}
+        parts |= {"anchors": self._anchors, "ends": self.ends}
         return {key: part for key, part in parts.items() if part is not None}

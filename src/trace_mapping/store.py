@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 from numba import prange
+from scipy.spatial.transform import Rotation
 from scipy.special import expit, logit
 
 from trace_core.arrays import Array, State
 from trace_core.jit import inlined, kernel, parallel_kernel
 from trace_core.morton import spatial_order
 from trace_core.surfels import Surfels
+from trace_mapping.anchors import Moves
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import aligned_zeros
 from trace_mapping.raster.simd import LANES
@@ -18,8 +20,8 @@ from trace_mapping.raster.simd import LANES
 # quality; the nearest one's distance; the colour error; and the pixel size (m) it was seeded at.
 VIEWS, DIRECTION, QUALITY, RANGE, ERROR, GRAIN, AUXILIARY = 0, 1, 4, 5, 6, 7, 8
 
-#: Each array's key in a checkpoint, and its rows.
-_ROWS = {"params": at.PARAMS, "moments": at.MOMENTS, "notes": AUXILIARY}
+#: Each array's key in a checkpoint, and its rows. The last holds the number of a surfel's anchor.
+_ROWS = {"params": at.PARAMS, "moments": at.MOMENTS, "notes": AUXILIARY, "anchors": 1}
 _DISORDER = 0.3  # share of lanes added or emptied, at which everything is sorted anew
 
 
@@ -34,6 +36,7 @@ class SurfelStore:
         self._arrays = {name: aligned_zeros((0, rows, LANES)) for name, rows in _ROWS.items()}
         self.bounds = aligned_zeros((0, 4, LANES))
         self.version = 0
+        self.anchor = -1  #: that surfels added from now on move with; -1 for none
         self._ranks = -1, np.zeros(0, np.int64)
         self._groups = self._count = self._disorder = 0
 
@@ -71,6 +74,7 @@ class SurfelStore:
         index = first * LANES + np.arange(count)
         self.params[first:] = _vacant_group()
         self.moments[first:] = self.auxiliary[first:] = 0
+        self._arrays["anchors"][first : self._groups] = self.anchor
         write(self.params, index, 0, _to_params(surfels)[order])
         if auxiliary is not None:
             write(self.auxiliary, index, 0, auxiliary[order])
@@ -85,6 +89,16 @@ class SurfelStore:
         self._count -= len(index)
         self._disorder += len(index)
         self.version += 1
+
+    def follow(self, moves: Moves) -> None:
+        """Move the surfels whose anchors have moved."""
+        anchors = self._arrays["anchors"][: self._groups, 0]
+        places = np.full(max(int(anchors.max(initial=0)), moves.numbers.max()) + 2, -1)
+        places[moves.numbers] = np.arange(len(moves.numbers))
+        turns = Rotation.from_matrix(moves.motions[:, :3, :3]).as_quat(scalar_first=True)
+        motions, turns = np.ascontiguousarray(moves.motions), np.ascontiguousarray(turns)
+        _displace(self.params, self.auxiliary, places[anchors.astype(int)], motions, turns)
+        self.refit()
 
     def tidy(self) -> None:
         """Close the gaps and restore spatial order, if enough has changed to repay it."""
@@ -133,7 +147,7 @@ class SurfelStore:
         self._groups, self._disorder = len(state["params"]), int(state["disorder"])
         self._reserve(0)
         for name, array in self._arrays.items():
-            array[: self._groups] = state[name]
+            array[: self._groups] = state.get(name, -1) if name == "anchors" else state[name]
         self._count = len(self.held())
         self.refit()
         # Training leaves a sphere's centre where it was, and the spheres order equal depths.
@@ -179,6 +193,25 @@ def _move(source: Array, index: Array, target: Array) -> None:
         for lane, surfel in enumerate(index[group * LANES : (group + 1) * LANES]):
             for row in range(source.shape[1]):
                 target[group, row, lane] = source[surfel >> 4, row, surfel & 15]
+
+
+@kernel
+def _displace(params: Array, auxiliary: Array, which: Array, motions: Array, turns: Array) -> None:
+    """`which` (groups, 16) indexes (N, 4, 4) `motions` and their w, x, y, z `turns`; -1 stays."""
+    for (group, lane), number in np.ndenumerate(which):
+        if number < 0:
+            continue
+        m, own, notes = motions[number], params[group, :, lane], auxiliary[group, :, lane]
+        x, y, z = own[at.CENTRE : at.ROTATION]
+        u, v, w = notes[DIRECTION:QUALITY]
+        for axis in range(3):
+            own[at.CENTRE + axis] = m[axis, 0] * x + m[axis, 1] * y + m[axis, 2] * z + m[axis, 3]
+            notes[DIRECTION + axis] = m[axis, 0] * u + m[axis, 1] * v + m[axis, 2] * w
+        (a, b, c, d), (w, x, y, z) = turns[number], own[at.ROTATION : at.SCALE]
+        own[at.ROTATION] = a * w - b * x - c * y - d * z
+        own[at.ROTATION + 1] = a * x + b * w + c * z - d * y
+        own[at.ROTATION + 2] = a * y - b * z + c * w + d * x
+        own[at.ROTATION + 3] = a * z + b * y - c * x + d * w
 
 
 def _vacant_group() -> Array:

@@ -17,6 +17,7 @@ from trace_core.mesh import Mesh
 from trace_core.snapshot import Rendering, SurfelSummary
 from trace_core.surfels import Surfels
 from trace_mapping import confidence, meshing
+from trace_mapping.anchors import Moves
 from trace_mapping.backends import open_backend
 from trace_mapping.keyframes import Keyframe, Keyframes
 from trace_mapping.memory import release_freed
@@ -70,9 +71,12 @@ class SurfelMap:
     def backend(self) -> str:
         return self._backend.name
 
-    def map_horizon(self, keyframes: Sequence[Frame]) -> int:
-        """Seed from a horizon's keyframes, train and update confidence. Returns the new surfels."""
-        new, seeded = self._seed(keyframes, None)
+    def map_horizon(self, keyframes: Sequence[Frame], anchors: Sequence[int] = ()) -> int:
+        """Seed from a horizon's keyframes, train and update confidence. Returns the new surfels.
+
+        Each keyframe and its seeds will `follow` the one of the `anchors` in its place.
+        """
+        new, seeded = self._seed(keyframes, None, anchors)
         if new:
             self.train(self._method.open_horizon(new))
             self._method.close_horizon(new)
@@ -105,6 +109,13 @@ class SurfelMap:
                     self._adjust_gain(keyframe, scores)
             self.training_views += worth
         self._backend.flush()
+
+    def follow(self, moves: Moves) -> None:
+        """Move keyframes and surfels with their anchors. Nothing needs training again."""
+        if len(moves.numbers):
+            self._store.follow(moves)
+            for keyframe in self._keyframes:
+                keyframe.pose = moves.of(keyframe.anchor) @ keyframe.pose
 
     def render(self, camera: Camera, pose: Array) -> Rendering:
         """The view from a (4, 4) camera-to-world pose."""
@@ -157,7 +168,10 @@ class SurfelMap:
         self._keyframes.restore(unnest("keyframes", state))
 
     def _seed(
-        self, frames: Sequence[Frame], seed_depths: Sequence[Array] | None
+        self,
+        frames: Sequence[Frame],
+        seed_depths: Sequence[Array] | None,
+        anchors: Sequence[int] = (),
     ) -> tuple[list[Keyframe], int]:
         new, seeded = [], 0
         for i, frame in enumerate(frames):
@@ -166,7 +180,9 @@ class SurfelMap:
                     f"a keyframe is {distance / 1000:,.0f} km from the map's origin, and the limit "
                     f"is {_MAX_DISTANCE / 1000:.0f} km: give poses in a local frame"
                 )
+            self._store.anchor = anchors[i] if anchors else -1
             keyframe, count = self._method.seed(frame, seed_depths[i] if seed_depths else None)
+            keyframe.anchor = self._store.anchor
             new.append(keyframe)
             seeded += count
             self._keyframes.append(keyframe)

@@ -1,17 +1,20 @@
 """The voxel map: coarse occupancy for the information map, fine cells for the safety gate."""
 
 import math
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
-from trace_core.arrays import Array, State
+from trace_core import poses
+from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Frame
 from trace_core.errors import InputError
 from trace_core.grid import Box, Grid
 from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN, OccupancyGrid
 from trace_core.snapshot import UNCERTAIN
-from trace_mapping import carving
+from trace_mapping import carving, submaps
+from trace_mapping.anchors import displacement
 from trace_mapping.depth_filter import capped_at, denoised
 from trace_mapping.memory import check_cells
 from trace_mapping.settings import VoxelSettings
@@ -20,6 +23,9 @@ _DECIDED = math.log(0.8 / 0.2)
 #: Fine cells are cleared only where a pixel is narrower than this share of a cell. Farther off, a
 #: stool's leg could pass between two rays.
 _WIDEST_PIXEL = 0.6
+#: Submaps are composed anew once one of them is out of place by this share of a fine cell.
+_OUT_OF_PLACE = 0.4
+_SUBMAP_KEYS = "pose", "cell_window", "cells", "voxel_window", "log_odds"  #: in a checkpoint
 
 
 class VoxelMap:
@@ -40,9 +46,10 @@ class VoxelMap:
         if frame.depth.shape != (camera.height, camera.width) or not np.isfinite(frame.pose).all():
             raise InputError("a frame needs a finite pose, and depth of its camera's size")
         depth, reach = capped_at(frame.depth, camera.far)
-        if self._settings.denoise:
-            depth = denoised(depth)
+        self._carve(frame, denoised(depth) if self._settings.denoise else depth, reach, coarse)
 
+    def _carve(self, frame: Frame, depth: Array, reach: float, coarse: bool) -> None:
+        camera = frame.camera
         resolved = _WIDEST_PIXEL * self._settings.fine_size * min(camera.fx, camera.fy)
         sight = carving.sight_of(frame, self.space.grid, min(reach, resolved))
         carving.update_cells(sight, depth, self.space.cells, numba.get_num_threads())
@@ -60,7 +67,81 @@ class VoxelMap:
         return {"log_odds": self._log_odds, "seen": self._seen, "cells": self.space.cells}
 
     def restore(self, state: State) -> None:
-        for name, array in self.state_dict().items():
+        for name, array in VoxelMap.state_dict(self).items():
             if state[name].shape != array.shape:
                 raise InputError("the checkpoint's voxels do not fit this box and voxel size")
             array[:] = state[name]
+
+
+class _Submap(NamedTuple):
+    pose: Array  #: (4, 4) of its last frame, as it was carved
+    cells: submaps.Patch
+    log_odds: submaps.Patch
+
+
+class MovableVoxelMap(VoxelMap):
+    """A voxel map that also keeps each horizon's submap, and so can follow a loop closure."""
+
+    def __init__(self, box: Box, settings: VoxelSettings) -> None:
+        super().__init__(box, settings)
+        self._open = VoxelMap(box, settings)  # what this horizon's frames alone have carved
+        self._before = self.space.cells.copy()  # as the horizon began
+        self._submaps: list[_Submap] = []
+        self._placed = np.empty((0, 4, 4))  # where each one's last frame is in these cells
+
+    def close_submap(self, pose: Array) -> None:
+        """End a horizon, whose last frame was carved at this (4, 4) pose."""
+        own = self._open
+        cells = submaps.contribution(self._before, self.space.cells, own.space.cells)
+        log_odds = np.where(own._seen & (own._log_odds == 0), np.float32(1e-6), own._log_odds)
+        self._submaps.append(_Submap(pose, cells, submaps.Patch.of(log_odds)))
+        self._placed = np.concatenate([self._placed, pose[None]])
+        self._before[:] = self.space.cells
+        for array in own.state_dict().values():
+            array[:] = 0
+
+    def follow(self, ends: Array) -> float:
+        """Move the submaps, all closed, to the (S, 4, 4) poses of their last frames.
+
+        Returns the metres that the farthest moved; 0 if that was too little to repay resampling.
+        """
+        least = _OUT_OF_PLACE * self.space.grid.cell.min()
+        farthest = float(displacement(self._placed, ends).max(initial=0))
+        if farthest < least:
+            return 0.0
+        carved = np.array([submap.pose for submap in self._submaps])
+        stays = displacement(carved, ends) < least / 2
+        self._placed = np.where(stays[:, None, None], carved, ends)
+        self.space.cells[:] = self._log_odds[:] = self._seen[:] = 0
+        for submap, motion in zip(self._submaps, self._placed @ poses.invert(carved), strict=True):
+            submaps.paste_cells(submap.cells, self.space.grid, motion, self.space.cells)
+            evidence = submaps.moved_log_odds(submap.log_odds, self.grid, motion)
+            most = carving.MAX_LOG_ODDS
+            np.clip(self._log_odds + evidence, -most, most, out=self._log_odds)
+            self._seen |= evidence != 0
+        self._before[:] = self.space.cells
+        return farthest
+
+    def state_dict(self) -> State:
+        state = super().state_dict() | nest("open", self._open.state_dict())
+        for number, (pose, *patches) in enumerate(self._submaps):
+            parts = dict(zip(_SUBMAP_KEYS, (pose, *patches[0], *patches[1]), strict=True))
+            state |= nest(f"submaps.{number}", parts)
+        return state | {"before": self._before, "placed": self._placed}
+
+    def restore(self, state: State) -> None:
+        """Cells that were stored without submaps all join the first one."""
+        super().restore(state)
+        if "placed" not in state:
+            self._open._log_odds[:], self._open._seen[:] = self._log_odds, self._seen
+            return
+        self._open.restore(unnest("open", state))
+        self._before[:], self._placed, self._submaps = state["before"], state["placed"], []
+        for number in range(len(self._placed)):
+            pose, *parts = (state[f"submaps.{number}.{key}"] for key in _SUBMAP_KEYS)
+            patches = submaps.Patch(*parts[:2]), submaps.Patch(*parts[2:])
+            self._submaps.append(_Submap(pose, *patches))
+
+    def _carve(self, frame: Frame, depth: Array, reach: float, coarse: bool) -> None:
+        super()._carve(frame, depth, reach, coarse)
+        self._open._carve(frame, depth, reach, coarse)

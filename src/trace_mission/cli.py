@@ -206,7 +206,7 @@ app.command()(bench)
 @app.command()
 def launch(
     name: Annotated[
-        str, Argument(help="A launch file's name, such as sim, go2, fr3, robot or replay.")
+        str, Argument(help="A launch file's name, such as sim, go2, fr3, robot, replay or live.")
     ],
     arguments: Annotated[list[str] | None, Argument(metavar="[NAME:=VALUE]...")] = None,
     config: options.Config = None,

@@ -15,9 +15,8 @@ from trace_core.snapshot import Rendering
 from trace_core.trajectory import Plan, Trajectory
 from trace_io.origin import local_origin, shift
 from trace_mapping.memory import check_memory
-from trace_mapping.pipeline import MappingPipeline
+from trace_mapping.pipeline import MappingPipeline, make_voxels
 from trace_mapping.surfel_map import SurfelMap
-from trace_mapping.voxels import VoxelMap
 from trace_mission.config import load_settings
 from trace_mission.robots import make_robot
 from trace_mission.run_folder import RunFolder
@@ -36,7 +35,7 @@ class Mapper:
         self._origin = local_origin((box.lower + box.upper) / 2)
         box = Box(box.lower - self._origin, box.upper - self._origin)
         check_memory(box, settings.camera.build(), settings.voxels, settings.surfels)
-        self._voxels = VoxelMap(box, settings.voxels)
+        self._voxels = make_voxels(box, settings.voxels, settings.tracking)
         self._surfels = SurfelMap(settings.surfels, settings.mission.seed)
         self._pipeline = MappingPipeline(settings.tracking, self._voxels, self._surfels)
 
@@ -44,8 +43,9 @@ class Mapper:
         """Map a horizon's frames. Those with colour are keyframes. Returns the new surfels."""
         for frame in map(_checked, frames):
             observation = self._pipeline.add(replace(frame, pose=self._local(frame.pose)))
-            if frame.color is not None:
+            if frame.color is not None and not observation.lost:
                 self._pipeline.keep(observation)
+        self._pipeline.settle()
         return self._pipeline.map_horizon()
 
     def train(self, views: float) -> None:

@@ -125,6 +125,8 @@ class _Ending:
             if world.generated:
                 write_mesh(folder.scene, world.scene.mesh().transformed(world.to_user))
         metrics = summary(record, simulation.clock, stop_reason, surfels.backend)
+        if tracking := simulation.pipeline.frontend.report():
+            metrics["tracking"] = tracking
         return metrics | {"scene": simulation.settings.mission.scene}
 
     def score(self) -> Metrics:

@@ -9,11 +9,11 @@ import numpy as np
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Frame
 from trace_core.robot import Robot
+from trace_core.snapshot import Planner
 from trace_core.states import corrected
 from trace_core.trajectory import Plan
-from trace_mapping.pipeline import MappingPipeline
+from trace_mapping.pipeline import MappingPipeline, make_voxels
 from trace_mapping.surfel_map import SurfelMap
-from trace_mapping.voxels import VoxelMap
 from trace_mission import rules
 from trace_mission.clock import Clock
 from trace_mission.record import Growth, MotionOutcome, Record, Step
@@ -34,10 +34,10 @@ class Simulation:
         self.clock, self.record = Clock(settings), Record()
         self.interrupt = threading.Event()
         self.camera, seed = settings.camera.build(), settings.mission.seed
-        self.voxels = VoxelMap(world.box, settings.voxels)
+        self.voxels = make_voxels(world.box, settings.voxels, settings.tracking, robot)
         self.surfels = SurfelMap(settings.surfels, seed)
         self.pipeline = MappingPipeline(settings.tracking, self.voxels, self.surfels, robot)
-        self.planner = make_planner(settings.planner, robot, self.camera, seed)
+        self.planner = self._new_planner()
         self.gate = Gate(robot, settings.gate)
         self._driver = LockstepDriver(robot, world.start, lambda: self.pipeline.correction)
         self._executor = Executor(self._driver, self.gate, settings.driver, self._driver.clock)
@@ -93,11 +93,23 @@ class Simulation:
 
     def map(self) -> Growth:
         with self.clock.training(self.surfels):
+            self._settle()
             new = self.pipeline.map_horizon()
         return Growth(len(self.keyframes), new, len(self.surfels), self.surfels.training_views)
 
+    def _new_planner(self) -> Planner:
+        settings = self.settings
+        return make_planner(settings.planner, self.robot, self.camera, settings.mission.seed)
+
+    def _settle(self) -> None:
+        """Have the maps, and all that remembers places in them, follow the poses."""
+        if shift := self.pipeline.settle():
+            self._executor.correction = self.pipeline.correction
+            self.gate.move(shift.robot)
+            self.planner = self._new_planner() if shift.far else self.planner
+
     def _look(self, keyframe: bool, plan: Plan, moved: bool = True) -> None:
-        """Take a frame where the robot is, in colour only for a keyframe, and map it."""
+        """Take a frame where the robot is, in colour if it is kept or tracked, and map it."""
         reading = truth = self._driver.state
         if self._odometry:
             self._odometry.walk_to(reading, np.eye(4))
@@ -105,7 +117,8 @@ class Simulation:
         pose = self.robot.camera_poses(truth)
         if moved:
             self.record.visit(self.clock.now, pose, truth)
-        frame = self.world.capture(pose, self.clock.now, color=keyframe)
+        color = keyframe or self.settings.tracking.correct_poses
+        frame = self.world.capture(pose, self.clock.now, color=color)
         if self._odometry:
             frame = replace(frame, pose=self.robot.camera_poses(reading))
         with self.clock.sensing():
@@ -113,11 +126,11 @@ class Simulation:
             self._executor.correction = self.pipeline.correction
             blind = self.pipeline.is_blind(seen)
             self._executor.saw(self.voxels.space, self._driver.clock(), blind)
-        if keyframe:
-            self.keyframes.append(self.pipeline.keep(seen))
+        if keyframe and not seen.lost:
+            self.keyframes.append(self.pipeline.keep(seen)[0])
 
     def state_dict(self) -> State:
-        state = {"here": self.here} | self.pipeline.state_dict()
+        state = {"here": self.here, "reading": self._driver.state} | self.pipeline.state_dict()
         for key, part in self._parts().items():
             state |= nest(key, part.state_dict())
         return state
@@ -127,6 +140,7 @@ class Simulation:
         for key, part in self._parts().items():
             part.restore(unnest(key, state))
         self._driver.place(state["here"])
+        self._driver.state = state.get("reading", self._driver.state)
         self._executor.correction = self.pipeline.correction
 
     def _parts(self) -> dict[str, Any]:

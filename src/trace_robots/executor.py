@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.driver import Driver, Reading
 from trace_core.errors import InputError, MissionFault
@@ -26,6 +27,8 @@ MAY_BE_MOVING = "The robot may still be moving"
 _BLOCKED = "the driver's thread was blocked (driver.state_timeout)"
 #: Seconds between repeats of a stop that the robot has taken. One that failed is repeated at once.
 _STOP_PERIOD = 0.1
+#: Metres a second. A pose that outruns this by more than the tracking error has jumped.
+_FASTEST = 2.0
 
 
 class Executor:
@@ -56,6 +59,7 @@ class Executor:
         self.needs_start: str | None = "it has not been started"  #: why only `start` can move it
         self.motion: Motion | None = None  #: the latest trajectory, and how it stands
         self.correction = np.eye(4)  #: (4, 4) odometry-to-map
+        self.bridges_jumps = False  #: set it if a mapper that tracks the camera calls `correct`
         self.lock = threading.RLock()
         self._clock, self._watchdogs = clock, Watchdogs(gate.robot, settings)
         self._unchecked: OccupancyGrid | None = None
@@ -64,6 +68,8 @@ class Executor:
         self._cause: str | None = None  # of the fault
         self._stop_error: str | None = None  # why the robot did not take the last stop
         self._stepped_at = self._stop_began = self._stop_sent = -math.inf
+        self._jumps: list[float] = []  # when odometry made those that no frame has judged yet
+        self._moved_at = -math.inf  # the stamp of the last reading that was news
         self._blocked = False  # `watch` has found that the steps ceased
 
     @property
@@ -113,6 +119,12 @@ class Executor:
         """Note that a frame has entered `space`. The next step rechecks the motion in it."""
         self._unchecked = space
         self._watchdogs.note_frame(taken_at, blind and self.gate.enabled)
+
+    def correct(self, correction: Array, taken_at: float) -> None:
+        """Take a frame's (4, 4) odometry-to-map motion, unless odometry has jumped since."""
+        with self.lock:
+            if not self._jumps or taken_at > self._jumps[-1] + 1 / self.settings.rate:
+                self.correction, self._jumps = correction, []
 
     def hold(self, since: float | None) -> None:
         """Pause, as a heartbeat has been missing `since` then. None goes on, if that was lately."""
@@ -200,7 +212,9 @@ class Executor:
         if self._blocked:
             self.fail(_BLOCKED)
             self._blocked = False
-        self.reading = self.driver.read()
+        before, self.reading = self.reading, self.driver.read()
+        if self.bridges_jumps and not np.array_equal(before.state, self.reading.state):
+            self._bridge(before.state)
         self._watchdogs.note_reading(self.reading, self.mode == "moving")
         if self.reading.operator:
             self.stop(f"the operator took over: {self.reading.operator}")
@@ -209,6 +223,25 @@ class Executor:
         self._check_hold()
         if self.needs_start is None:
             self._watchdogs.check_robot(self.reading, self.state, self._clock())
+
+    def _bridge(self, before: Array) -> None:
+        """Hold the state still across a jump in odometry, until a frame tells where the robot is.
+
+        If it has really moved so, that frame's correction shows the tracking error.
+        """
+        after, stamp = self.reading.state, self.reading.stamp
+        seconds, self._moved_at = stamp - self._moved_at, stamp
+        possible = self.settings.tracking_error + _FASTEST * seconds
+        if possible < self.robot.displacement(after, before) < math.inf:
+            old, new = self.robot.camera_poses(np.stack([before, after]))
+            self.correction = self.correction @ old @ poses.invert(new)
+            self._jumps.append(stamp)
+
+    def _check_jumps(self, now: float) -> None:
+        if self._jumps and now - self._jumps[0] > self.settings.frame_timeout:
+            raise MissionFault(
+                "the robot's pose jumped, and no frame has shown where it is (driver.frame_timeout)"
+            )
 
     def _too_long(self, pause: float) -> bool:
         """Whether a robot may not go on by itself after so many seconds."""
@@ -231,6 +264,8 @@ class Executor:
         elif stale := self._watchdogs.stale_frames(now):
             if now - motion.waiting_since > 2 * self.settings.frame_timeout:
                 raise MissionFault(stale)
+        elif self._jumps:
+            self._check_jumps(now)
         elif motion.begin(self.state, now):
             self._watchdogs.note_setting_off(now)
             self._watchdogs.check_path(motion, self.state, None, now)
@@ -240,6 +275,7 @@ class Executor:
     def _check_motion(self, motion: Motion) -> None:
         now, state, reached = self._clock(), self.state, motion.index
         self._watchdogs.check_senses(now)
+        self._check_jumps(now)
         self._watchdogs.check_path(motion, state, self.reading.waypoint, now)
         if motion.index > reached:
             self.gate.passed(motion.space, motion.trajectory.states[motion.index])

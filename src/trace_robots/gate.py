@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from trace_core import poses
 from trace_core.arrays import Array, State
 from trace_core.errors import InputError
 from trace_core.occupancy import REACH, OccupancyGrid
 from trace_core.robot import Robot
+from trace_core.states import corrected
 from trace_core.trajectory import MAX_STEP_RAD, Plan, Trajectory
 from trace_robots.settings import GateSettings
 from trace_robots.track import Track
@@ -110,6 +112,14 @@ class Gate:
             if self.check(space, trajectory).count > 1:
                 return plan
         return None
+
+    def move(self, motion: Array) -> None:
+        """The map around the robot has made a (4, 4) motion: the way that it came goes along."""
+        self._track.states, self._way_back = (
+            np.reshape([corrected(self.robot, state, motion) for state in way], way.shape)
+            for way in (self._track.states, self._way_back)
+        )
+        self._stuck_at = poses.transform(motion, self._stuck_at)
 
     def state_dict(self) -> State:
         """What a checkpoint must hold for the gate to carry on."""

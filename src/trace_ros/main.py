@@ -83,7 +83,9 @@ def _usual_mode(name: str) -> str:
     from trace_ros.launching.description import robot_launches
 
     drivers = {platform.node: mode for mode, platform in robot_launches().items()}
-    return (drivers | {"driver": "robot", "bag_player": "replay"}).get(name, "sim")
+    return (drivers | {"driver": "robot", "bag_player": "replay", "tracker": "live"}).get(
+        name, "sim"
+    )
 
 
 def _run(name: str, interrupt: threading.Event) -> None:

@@ -11,10 +11,12 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
+from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.grid import Box, Grid
 from trace_core.trajectory import Plan
+from trace_mapping.anchors import Moves
 from trace_ros.protocol import Request
 
 Numbers = Annotated[
@@ -30,6 +32,19 @@ Cells = Annotated[
     PlainValidator(lambda parts: Grid(np.array(parts[0]), np.array(parts[1]), tuple(parts[2]))),
     PlainSerializer(lambda grid: [grid.origin.tolist(), grid.cell.tolist(), list(grid.shape)]),
 ]
+
+
+def _dump_moves(moves: Moves) -> list[Any]:
+    rows = poses.to_tum(moves.motions).round(9).tolist() if len(moves.numbers) else []
+    return [moves.numbers.tolist(), rows]
+
+
+def _load_moves(parts: list[Any]) -> Moves:
+    numbers, rows = parts
+    return Moves(np.array(numbers), poses.from_tum(np.array(rows))) if numbers else Moves.none()
+
+
+Motions = Annotated[Moves, PlainValidator(_load_moves), PlainSerializer(_dump_moves)]
 
 
 def _dump_plan(plan: Plan) -> list[Any]:
@@ -87,6 +102,7 @@ class Located:
 @dataclass(frozen=True)
 class Locate(Request[Located]):
     stamp: int
+    moved: Numbers | None = None  #: (4, 4) by which the map around the robot has just moved
 
 
 @dataclass(frozen=True)
@@ -149,16 +165,37 @@ class OpenVoxels(Request[Grids]):
 
 
 @dataclass(frozen=True)
+class Keyframes:
+    """Those of a horizon, and how the anchors of all have moved."""
+
+    stamps: list[int] = field(default_factory=list)
+    anchors: list[int] = field(default_factory=list)
+    moves: Motions = field(default_factory=Moves.none)
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """What following the poses has done at a horizon's end, as a pipeline's `Shift` has it."""
+
+    report: dict[str, Any] = field(default_factory=dict)
+    ends: int = 0  #: how many horizons' ends there are
+    moved_ends: Motions = field(default_factory=Moves.none)
+    robot: Numbers | None = None
+    far: bool = False
+
+
+@dataclass(frozen=True)
 class Settled:
     """All but the first three are of the time since the last one."""
 
-    stamp: int  #: of the last frame, which the published map bears
+    stamp: int  #: that the published map bears: the last frame's, or just after it
     camera: Camera
     state: Numbers
-    keyframes: list[int]  #: stamps
+    keyframes: Keyframes
     keyframe_poses: Numbers
     track: Numbers  #: the camera's position at each frame
     seconds: float  #: of computing
+    tracking: Tracking = field(default_factory=Tracking)
 
 
 @dataclass(frozen=True)
@@ -167,6 +204,30 @@ class Settle(Request[Settled]):
 
     stamp: int
     last_view: int
+
+
+# To the tracker of a camera that someone carries.
+
+
+@dataclass(frozen=True)
+class OpenTracker(Request[Camera]):
+    slot: str | None
+
+
+@dataclass(frozen=True)
+class Followed:
+    stamp: int  #: of the last frame
+    track: list[list[float]]  #: rows of a frame's time and its TUM pose, since the last one
+    keyframes: Keyframes
+    tracking: Tracking
+
+
+@dataclass(frozen=True)
+class Follow(Request[Followed]):
+    """Go on for so many seconds, and end the horizon. Nothing is tracked after the `last`."""
+
+    duration: float
+    last: bool = False
 
 
 # To the splat mapper.
@@ -184,7 +245,7 @@ class Totals:
 @dataclass(frozen=True)
 class OpenSplats(Request[Totals]):
     patience = 10
-    coarse: Cells
+    coarse: Cells | None  #: None where no planner reads a summary
     to_user: Numbers
     slot: str | None
 
@@ -200,7 +261,7 @@ class Train(Request[Totals]):
 @dataclass(frozen=True)
 class MapHorizon(Request[Totals]):
     patience = 10
-    keyframes: list[int]  #: stamps
+    keyframes: Keyframes
 
 
 @dataclass(frozen=True)

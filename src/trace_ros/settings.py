@@ -44,10 +44,11 @@ class RosSettings(Group):
         description="x, y, z, qx, qy, qz, qw of the camera's optical frame in the frame that the "
         "pose topic gives; null takes it from /tf, or from the robot's settings.",
     )
-    pose_source: Literal["auto", "tf", "odometry", "pose", "joints"] = Field(
+    pose_source: Literal["auto", "tf", "odometry", "pose", "joints", "none"] = Field(
         "auto",
         description="Where camera poses come from. auto takes /tf if it leads to the camera, "
-        "else the FR3's joints or another robot's odometry.",
+        "else the FR3's joints or another robot's odometry. Without any, or with none, "
+        "`launch live` goes by the images.",
     )
     pose_topic: str | None = Field(
         None,
@@ -102,6 +103,11 @@ class RosSettings(Group):
         description="A driver's timeouts are this many times as long when its robot is simulated, "
         "as the two share a processor.",
     )
+
+    @property
+    def names_poses(self) -> bool:
+        """Whether a source of poses was chosen, so that its silence is a fault."""
+        return self.pose_source != "none" and (self.pose_source != "auto" or bool(self.pose_topic))
 
 
 PROFILES: Profiles = {}

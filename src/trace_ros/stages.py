@@ -1,6 +1,7 @@
 """A horizon's stages as requests to the nodes. The loop and its rules are those of `run`."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -21,12 +22,14 @@ from trace_ros.launching.description import Launch
 from trace_ros.node import TraceNode
 from trace_ros.protocol import Request
 from trace_ros.supervisor import Supervisor
+from trace_ros.track import FollowingTrack
 from trace_ros.wire import plans
 from trace_ros.wire.messages import NANOSECONDS
 
-VOXELS, SPLATS, PLANNER = "voxel_mapper", "splat_mapper", "planner"
+VOXELS, SPLATS, PLANNER, TRACKER = "voxel_mapper", "splat_mapper", "planner", "tracker"
 
 _POLL = 0.01  #: seconds between looks at the clock while another node trains
+_CARRIED_HORIZON = 2.0  #: seconds
 _AGREEMENT = 0.15  #: metres by which the mapper's and the driver's robot may differ at rest
 
 
@@ -67,6 +70,8 @@ class NodeStages:
         self.clock, self.record = Clock(launch.settings), Record()
         self.surfels = RemoteSurfels(supervisor)
         self._observed = Observed()
+        self._track = FollowingTrack(self.record, self.robot)
+        self.tracking = requests.Tracking()  #: as of the last horizon's end
         self._plans = plans.PlanWriter(node, self.robot)
         self._published: Plan | None = None  # what the planner last put on trace/trajectory
         self._slot: str | None = None  # which of its two checkpoints each node wrote last
@@ -82,11 +87,11 @@ class NodeStages:
         assert box is not None
         check_memory(box, settings.camera.build(), settings.voxels, settings.surfels)
         self._check_inside(box, site.start)
-        grids = ask(VOXELS, requests.OpenVoxels(box, site.start, slot))
+        grids = self._grids = ask(VOXELS, requests.OpenVoxels(box, site.start, slot))
         self.surfels.ask(requests.OpenSplats(grids.coarse, site.to_user, slot))
         self._settle(ask(self._mover, requests.OpenMotion(grids.fine, slot)), last_view=-1)
-        if PLANNER in self._launch.workers:
-            ask(PLANNER, requests.OpenPlanner(grids, self._settled.camera, slot))
+        self.surfels.ask(requests.MapHorizon(self._settled.keyframes))
+        self._open_planner(None if self.tracking.far else slot)
 
     def plan(self, step: Step) -> Plan | None:
         ask, stamp = self._supervisor.ask, self._settled.stamp
@@ -127,7 +132,12 @@ class NodeStages:
         with self.clock.training(self.surfels):
             totals = self.surfels.ask(requests.MapHorizon(self._settled.keyframes))
         self._supervisor.ask(SPLATS, requests.Show(self._settled.stamp))
+        if self.tracking.far:
+            self._open_planner(None)
         return Growth(totals.keyframes, totals.new_surfels, totals.surfels, totals.training_views)
+
+    def close(self) -> None:
+        """Bring in what belongs to no horizon, before the last save. It must not raise."""
 
     def state_dict(self) -> State:
         """Each node writes beside its last checkpoint; the mission's own then says which counts."""
@@ -137,13 +147,20 @@ class NodeStages:
         for role in self._launch.workers:
             self._supervisor.reply(role, request)
         self._slot = request.slot
-        return {"nodes": np.array(request.slot)} | nest("observed", self._observed.state_dict())
+        state = {"nodes": np.array(request.slot)} | nest("track", self._track.state_dict())
+        return state | nest("observed", self._observed.state_dict())
 
     def restore(self, state: State) -> None:
         if "nodes" not in state:
             raise InputError("this checkpoint was not made by ROS nodes: resume it with `run`")
         self._slot = str(state["nodes"])
         self._observed.restore(unnest("observed", state))
+        self._track.restore(unnest("track", state))
+
+    def _open_planner(self, slot: str | None) -> None:
+        if PLANNER in self._launch.workers:
+            request = requests.OpenPlanner(self._grids, self._settled.camera, slot)
+            self._supervisor.ask(PLANNER, request)
 
     def _record_track(self, moved: requests.Moved) -> None:
         """Record the states that the robot reports, or the true ones where its odometry drifts."""
@@ -180,10 +197,17 @@ class NodeStages:
     def _settle(self, stamp: int, last_view: int) -> None:
         self._settled = self._supervisor.ask(VOXELS, requests.Settle(stamp, last_view))
         self._observed.extend(self._settled.keyframe_poses, self._settled.track)
+        self._follow(self._settled.tracking)
         self._locate()
 
+    def _follow(self, tracking: requests.Tracking) -> None:
+        self.tracking = tracking
+        if not self._launch.simulator:  # A simulated robot's track is the true one.
+            self._track.follow(tracking.ends, tracking.moved_ends)
+
     def _locate(self) -> None:
-        located = self._supervisor.ask(self._mover, requests.Locate(self._settled.stamp))
+        request = requests.Locate(self._settled.stamp, self.tracking.robot)
+        located = self._supervisor.ask(self._mover, request)
         self._here = located.state
         apart = self.robot.displacement(self._here, self._settled.state)
         if apart > _AGREEMENT and located.standing and not self._supervisor.halting:
@@ -210,11 +234,48 @@ class ReplayStages(NodeStages):
 
     def move(self, plan: Plan, seconds: float) -> MotionOutcome:
         moved = self._supervisor.call(self._mover, requests.Play())
-        for time, *pose in moved.track if moved else ():
-            self.record.visit(time, poses.from_tum(np.array(pose)))
+        for at, *pose in moved.track if moved else ():
+            self.record.visit(at, poses.from_tum(np.array(pose)))
         moved = self._end_motion(moved)
         self._ended = not moved.track
         return MotionOutcome(moved.seconds)
 
     def _locate(self) -> None:
         """A recording has no robot to find."""
+
+
+class CarriedStages(NodeStages):
+    """The stages for a camera that someone carries. Mission time is real time."""
+
+    def open(self) -> None:
+        settings, self.site = self._settings, requests.Site(np.zeros(len(self.robot.state_names)))
+        camera = self._supervisor.ask(TRACKER, requests.OpenTracker(self._slot))
+        check_memory(None, camera, settings.voxels, settings.surfels)
+        self.surfels.ask(requests.OpenSplats(None, self.site.to_user, self._slot))
+        self._began = time.monotonic() - self.clock.now
+
+    def plan(self, step: Step) -> Plan | None:
+        return Plan(self.site.start[None])
+
+    def move(self, plan: Plan, seconds: float) -> MotionOutcome:
+        before = self.clock.now
+        self._supervisor.send(SPLATS, requests.Train(None))
+        request = requests.Follow(min(seconds, _CARRIED_HORIZON))
+        self._take(self._supervisor.ask(TRACKER, request))
+        return MotionOutcome(self.clock.now - before)
+
+    def map(self) -> Growth:
+        totals = self.surfels.ask(requests.MapHorizon(self._keyframes))
+        self._supervisor.ask(SPLATS, requests.Show(self._stamp))
+        return Growth(totals.keyframes, totals.new_surfels, totals.surfels, totals.training_views)
+
+    def close(self) -> None:
+        if followed := self._supervisor.call(TRACKER, requests.Follow(0.0, last=True)):
+            self._take(followed)
+            self._supervisor.call(SPLATS, requests.MapHorizon(followed.keyframes))
+
+    def _take(self, followed: requests.Followed) -> None:
+        self._stamp, self._keyframes = followed.stamp, followed.keyframes
+        self._follow(followed.tracking)
+        self._track.extend(followed.track)
+        self.clock.seconds["move"] = time.monotonic() - self._began

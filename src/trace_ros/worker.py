@@ -109,6 +109,11 @@ class Worker(TraceNode):
             return mission.heard_at - mission.status.late
         return None
 
+    def camera_expected(self) -> bool:
+        """Not while the nodes are coming up, nor when the mission is over."""
+        status = self.mission.status
+        return not (status.awaited or status.halt)
+
     def told_to_halt(self) -> bool:
         """Whether the robot is to stop for good."""
         return self._given.interrupt.is_set() or self.mission.status.halt or self.dismissed()

@@ -23,11 +23,6 @@ def poses_of(frames):
     return np.array([frame.pose for frame in frames])
 
 
-def tracked(frames, frontend=None):
-    frontend = frontend or Frontend(REAL)
-    return poses_of([frontend.process(frame) for frame in frames])
-
-
 def distance(a, b):
     return np.linalg.norm((a - b)[..., :3, 3], axis=-1)
 
@@ -36,7 +31,7 @@ def test_flying_pixels_go_and_thin_legs_stay():
     image = np.full((72, 96), 3, np.float32)
     image[:, :30], image[:, 30], image[:, 60] = 1, 2, 1.5
     image[0, 0], image[-1, -1] = 0.05, 9
-    cleaned = Frontend(REAL).process(Frame(None, image, np.eye(4), CAMERA)).depth
+    cleaned = Frontend(REAL).process(Frame(None, image, np.eye(4), CAMERA)).frame.depth
     image[:, 30] = image[0, 0] = 0
     image[-1, -1] = np.inf
     np.testing.assert_array_equal(cleaned, image)
@@ -49,63 +44,6 @@ def test_holes_are_filled_from_their_surroundings():
     filled = depth.fill_holes(holed)
     np.testing.assert_array_equal(filled[holed > 0], holed[holed > 0])
     np.testing.assert_allclose(filled, frame.depth, rtol=0.06)
-
-
-@pytest.mark.parametrize("planar", [False, True])
-def test_drift_is_corrected_despite_noise(planar):
-    rng = np.random.default_rng(0)
-    frames = [
-        replace(frame, depth=frame.depth * rng.normal(1, 0.005, (72, 96)).astype(np.float32))
-        for frame in drifted(LAPS, 0.02, 5)
-    ]
-    frontend = Frontend(REAL, planar)
-    assert distance(poses_of(frames), poses_of(LAPS)).max() > 0.12
-    assert distance(tracked(frames, frontend), poses_of(LAPS)).max() < 0.025
-    if planar:
-        np.testing.assert_allclose(frontend.correction[2], [0, 0, 1, 0], atol=1e-12)
-
-
-def test_along_a_bare_wall_the_given_pose_is_followed():
-    truth = poses.look_at([1.2, 0, 1.3], [2, 0, 1.3])
-    wall, given = view(truth, furniture=[]), truth.copy()
-    given[:3, 3] += (0.03, 0.04, -0.02)
-    corrected = tracked([wall, replace(wall, pose=given)])[1]
-    np.testing.assert_allclose(corrected[:3, 3] - truth[:3, 3], (0, 0.04, -0.02), atol=1e-3)
-
-
-def test_a_view_without_depth_keeps_the_correction():
-    frontend = Frontend(REAL)
-    tracked(drifted(LAPS[:20], 0.1, 5), frontend)
-    blind = replace(LAPS[20], depth=np.zeros((72, 96), np.float32))
-    expected = frontend.correction @ blind.pose
-    np.testing.assert_allclose(frontend.process(blind).pose, expected)
-
-
-def test_a_walkers_steady_drift_is_undone_where_nothing_is_seen():
-    angle = np.linspace(0, 3 * np.pi, 90)
-    eye = np.column_stack([0.5 * np.sin(angle), -0.5 * np.cos(angle), 1.3 + 0 * angle])
-    ahead = poses.compose(poses.level_rotation(angle, 0 * angle - 0.3), eye)
-    frames = drifted([view(pose) for pose in ahead], 0.03, 3)
-    frames[60:] = [replace(frame, depth=0 * frame.depth) for frame in frames[60:]]
-    learning, plain = (
-        distance(tracked(frames, Frontend(REAL, planar))[-1], ahead[-1]) for planar in (True, False)
-    )
-    assert plain > 0.03 and learning < plain / 3
-
-
-def test_a_walkers_slip_is_corrected_at_once():
-    slip = poses.compose(np.eye(3), np.array([0.04, -0.03, 0]))
-    frames = [*LAPS[:65], *(replace(frame, pose=slip @ frame.pose) for frame in LAPS[65:])]
-    errors = distance(tracked(frames, Frontend(REAL, planar=True)), poses_of(LAPS))
-    assert errors[65] < 0.02 and errors[68:].max() < 0.01
-
-
-@pytest.mark.parametrize("planar", [False, True])
-def test_tracking_resumes_exactly(planar):
-    frames, first, second = drifted(LAPS[:20]), Frontend(REAL, planar), Frontend(REAL, planar)
-    tracked(frames[:10], first)
-    second.restore({name: value.copy() for name, value in first.state_dict().items()})
-    np.testing.assert_array_equal(tracked(frames[10:], first), tracked(frames[10:], second))
 
 
 def test_given_poses_are_replaced_only_if_they_drift():

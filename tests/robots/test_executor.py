@@ -354,3 +354,51 @@ def test_no_sequence_leaves_it_moving_without_a_fresh_frame_a_fresh_state_and_a_
         assert not trial.speed or warned or trial.deceived, seed
         endings[bool(trial.steers), warned] += 1
     assert min(endings[True, False], endings[True, True], endings[False, False]) > 500
+
+
+class Walker(Slider):
+    """A body on the floor, which a correction can move."""
+
+    state_names = ("x", "yaw")
+
+    def place(self, states, xp=np):
+        position, _, spheres = super().place(states[..., :1])
+        return Placement(position, np.broadcast_to(np.eye(3), (*position.shape, 3)), spheres)
+
+
+@pytest.mark.parametrize(
+    ("verdict", "fault"),
+    [(-5.0, None), (0.0, "tracking error"), (None, "no frame has shown"), ("frozen", None)],
+)
+def test_a_jump_in_odometry_is_bridged_only_until_a_frame_has_judged_it(verdict, fault):
+    """The frames say that the robot did not move, that it was shoved, or nothing."""
+    bench, steered = Bench(), []
+    bench.read = lambda: bench.reading._replace(state=np.append(bench.reading.state, 0))
+    executor = bench.executor = Executor(
+        bench, Gate(Walker(), GateSettings()), SHIPPED, bench.clock
+    )
+    executor.bridges_jumps = True
+    executor.connect()
+    executor.start()
+    states = np.outer(0.05 * np.arange(61), (1, 0))
+    executor.follow(SPACE, Trajectory(states, states[:, 0], np.zeros(61, bool)))
+    bench.run(1)
+    if verdict == "frozen":  # What a pose makes up after standing still is real motion.
+        bench.sensor = "frozen"
+        bench.run(0.24)
+        bench.sensor = "reads"
+        bench.run(STEP)
+        assert executor.state[0] == bench.position
+        return
+    before, bench.position = bench.clock.now, bench.position + 5.0
+    for _ in range(5):
+        executor.correct(np.eye(4), before)
+        bench.run(STEP)
+        steered.append(executor.state[0])
+    assert executor.mode == "moving" and np.abs(np.array(steered) - 0.5).max() < 0.06
+    if verdict is not None:
+        correction = np.eye(4)
+        correction[0, 3] = verdict
+        executor.correct(correction, bench.clock.now)
+    bench.run(1)
+    assert fault in executor.fault if fault else executor.mode == "moving"

@@ -24,6 +24,7 @@ NEEDED = {
     "go2": {"interface": "lo", "box": "-2,-2,0,3,2,2.5"},
     "fr3": {"host": "127.0.0.1"},
     "replay": {"bag": "walk.mcap"},
+    "live": {},
 }
 MAPPERS = ["voxel_mapper", "splat_mapper"]
 NODES = {
@@ -31,6 +32,7 @@ NODES = {
     "go2": ["go2_driver", *MAPPERS, "planner", "mission"],
     "fr3": ["fr3_driver", *MAPPERS, "planner", "mission"],
     "replay": ["bag_player", *MAPPERS, "mission"],
+    "live": ["tracker", "splat_mapper", "mission"],
 }
 
 
@@ -40,7 +42,7 @@ def test_each_launch_has_its_nodes_and_hardware_waits_for_the_start(mode, tmp_pa
     plan = Launch.of(mode, {"out": tmp_path / "run", "config": config, "seed": "", **NEEDED[mode]})
     assert plan.checked_nodes() == NODES[mode]
     assert all((ROOT / "scripts" / "ros" / name).exists() for name in NODES[mode])
-    assert plan.autostart == (mode in ("sim", "replay"))
+    assert plan.autostart == (mode in ("sim", "replay", "live"))
     assert plan.settings.tracking.correct_poses == (mode != "sim")
 
 
@@ -79,6 +81,7 @@ def test_the_go2s_floor_lies_in_the_middle_of_a_layer_of_cells():
         ("go2", ["interface:=lo"], "give box:="),
         ("fr3", [], "give host:="),
         ("replay", [], "give bag:="),
+        ("sim", ["ros.pose_source:=none"], "is for launch live"),
         ("robot", ["address:=lo"], "free has no driver"),
         ("robot", ["robot:=go2", "box:=0,0,0,1,1,1"], "give address:="),
         ("robot", ["robot:=go2", "address:=lo"], "give box:="),

@@ -45,10 +45,13 @@ class Interpolated:
         return poses.from_tum(self._curve(np.clip(times, self._start, self._end) - self._start))
 
 
-def fit_mounting(times: Array, tracked: Array, given_times: Array, given: Array) -> Mounting:
+def fit_mounting(
+    times: Array, tracked: Array, given_times: Array, given: Array, pivot: Array | None = None
+) -> Mounting:
     """Hand-eye calibration with a clock offset. What the motion does not clearly show is zero.
 
     Each trajectory is (N, 4, 4) at (N,) seconds, in a world of its own. The given times must rise.
+    Odometry stretches and veers along the path of the `pivot`, a (3,) point in the camera's frame.
     """
     if len(given) < _FEWEST or not (np.diff(given_times) > 0).all():
         return Mounting()
@@ -58,16 +61,19 @@ def fit_mounting(times: Array, tracked: Array, given_times: Array, given: Array)
         return Mounting()
     curve, times, tracked = Interpolated(given_times, given), times[ends], tracked[ends]
     motions = poses.invert(tracked[:-1]) @ tracked[1:]
-    lengths = np.linalg.norm(motions[:, :3, 3], axis=1)
+    pivot = np.zeros(3) if pivot is None else pivot
+    ways = motions[:, :3, 3] + motions[:, :3, :3] @ pivot - pivot
+    lengths = np.linalg.norm(ways, axis=1)
     # Errors are taken in the given world's axes, since odometry is better in some than in others.
     to_world = curve(times[1:])[:, :3, :3]
 
     def errors(values: Array) -> Array:
         path = curve(times - values[6]) @ twists.to_motion(values[:6])
         steps = poses.invert(path[:-1]) @ path[1:]
-        steps[:, :3, 3] *= 1 + values[7]
+        steps[:, :3, 3] += values[7] * (steps[:, :3, 3] + steps[:, :3, :3] @ pivot - pivot)
         miss = np.einsum("nij,nkj->nki", to_world, twists.between(motions, steps).reshape(-1, 2, 3))
         miss[:, 1, 2] += values[8] * lengths
+        miss[:, 0] += values[8] * lengths[:, None] * np.cross(to_world @ pivot, (0, 0, 1))
         return miss.reshape(-1, 6)
 
     def solve(values: Array, free: Array) -> tuple[Array, Array]:

@@ -32,6 +32,7 @@ GENERAL = {
     "sim": ("scene", "start", "up", "robot", "backend", "sdk"),
     "robot": ("robot", "address"),
     "replay": ("bag",),
+    "live": (),
 }
 _COMMON = list(MEANINGS)[: list(MEANINGS).index("scene")]
 

@@ -39,6 +39,7 @@ _NODES = (
     "bag_player",
     "driver",
     "voxel_mapper",
+    "tracker",
     "splat_mapper",
     "planner",
     "mission",
@@ -107,7 +108,7 @@ class Launch:
                 _flag(given, name)
         if mode not in GENERAL:
             overrides["mission.robot"] = mode
-        elif mode == "replay":
+        elif mode in ("replay", "live"):
             overrides["mission.robot"] = MissionSettings().robot
         folder = RunFolder(str(given.get("out", "")))
         base = folder.earlier_config() if _flag(given, "resume") else None
@@ -142,7 +143,7 @@ class Launch:
 
     @property
     def hardware(self) -> bool:
-        return self.mode not in ("sim", "replay")
+        return self.mode not in ("sim", "replay", "live")
 
     @property
     def address(self) -> str:
@@ -172,7 +173,7 @@ class Launch:
     def mover(self) -> str:
         if self.live:
             return self.platform.node
-        return "bag_player" if self.mode == "replay" else "sim_bridge"
+        return {"replay": "bag_player", "live": "tracker"}.get(self.mode, "sim_bridge")
 
     @property
     def simulator(self) -> list[str]:
@@ -181,6 +182,8 @@ class Launch:
     @property
     def workers(self) -> list[str]:
         """Every node but the mission."""
+        if self.mode == "live":
+            return [self.mover, "splat_mapper"]
         names = [*self.simulator, self.mover, "voxel_mapper", "splat_mapper"]
         return list(dict.fromkeys(names + ["planner"] * (self.mode != "replay")))
 
@@ -200,6 +203,10 @@ class Launch:
                 f"the robot {self.settings.mission.robot} has no driver: "
                 "give robot:=MODULE:CLASS, a platform that has one"
             )
+        if self.settings.ros.pose_source == "none" and not (
+            self.mode == "live" and self.settings.tracking.correct_poses
+        ):
+            raise InputError("ros.pose_source none is for launch live, with tracking.correct_poses")
         if self.drifts and not (self.live and self.robot.planar):
             raise InputError("under ROS only the Go2's odometry drifts, and only with sdk:=true")
 
@@ -228,7 +235,8 @@ class Launch:
 
     def remappings(self) -> list[str]:
         """A simulation or replay in a namespace keeps its clock to itself."""
-        return ["-r", "/clock:=clock"] if self.namespace and not self.hardware else []
+        own = self.namespace and self.mode in ("sim", "replay")
+        return ["-r", "/clock:=clock"] if own else []
 
     def ros_arguments(self) -> list[str]:
         """What follows `--ros-args`. Values are quoted, so that ROS hands them on as typed."""

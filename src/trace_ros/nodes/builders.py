@@ -14,7 +14,7 @@ from rcl_interfaces.msg import ParameterDescriptor
 
 from trace_core.errors import InputError
 from trace_io.checkpoint import Checkpoint
-from trace_mapping.warm_up import warm_up_surfels, warm_up_voxels
+from trace_mapping.warm_up import warm_up_surfels, warm_up_tracking, warm_up_voxels
 from trace_mission.config import FIELDS, flatten
 from trace_mission.run_folder import RunFolder
 from trace_mission.runtime import set_threads
@@ -81,7 +81,9 @@ def _driver(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
 
     def make(address: str) -> Executor:
         driver = platform.driver(robot, settings, address)
-        return Executor(driver, Gate(robot, settings.gate), settings.driver)
+        executor = Executor(driver, Gate(robot, settings.gate), settings.driver)
+        executor.bridges_jumps = settings.tracking.correct_poses and not robot.fixed_base
+        return executor
 
     return DriverNode(context, make, None if simulated else launch.address)
 
@@ -100,9 +102,18 @@ def _voxel_mapper(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
 
     settings = launch.settings
     warm_up_voxels()
+    warm_up_tracking(settings.tracking)
     return VoxelMapper(
         context, settings.camera, settings.voxels, settings.tracking, launch.box, launch.live
     )
+
+
+def _tracker(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
+    from trace_ros.nodes.tracker import Tracker
+
+    settings = launch.settings
+    warm_up_tracking(settings.tracking)
+    return Tracker(context, settings.camera, settings.tracking, settings.recording.keyframe_spacing)
 
 
 def _splat_mapper(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
@@ -110,8 +121,8 @@ def _splat_mapper(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
     from trace_ros.nodes.splat_mapper import SplatMapper
 
     settings, save = launch.settings, RunFolder(launch.out).save_map
-    if launch.live:
-        # Training goes on while the robot moves, and must leave a core to the gate's frames.
+    if launch.live or launch.mode == "live":
+        # Training goes on while the camera moves, and must leave a core to its frames.
         os.nice(_TRAINER_NICENESS)
         set_threads(max(set_threads() - 1, 1))
     surfels = SurfelMap(settings.surfels, settings.mission.seed)
@@ -135,6 +146,7 @@ _BUILDERS: dict[str, Callable[[NodeContext, Launch, ExitStack], Worker]] = {
     "sim_bridge": _sim_bridge,
     "bag_player": _bag_player,
     "voxel_mapper": _voxel_mapper,
+    "tracker": _tracker,
     "splat_mapper": _splat_mapper,
     "planner": _planner,
 }

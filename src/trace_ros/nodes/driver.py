@@ -14,6 +14,7 @@ from rclpy.qos import qos_profile_sensor_data
 
 from trace_core.arrays import Array
 from trace_core.errors import InputError, MissionFault, TraceError
+from trace_core.states import corrected
 from trace_core.trajectory import Plan, Trajectory
 from trace_robots.executor import Executor
 from trace_robots.motion import Motion
@@ -103,7 +104,10 @@ class DriverNode(ExecutorNode):
 
     def on_locate(self, request: requests.Locate) -> requests.Located:
         self.expect(lambda: self._correction.reached(request.stamp), topics.CORRECTION)
-        self.robot_executor.correction, self._restarted = pose_of(self._correction.message), False
+        self._take_correction()
+        self._restarted = False
+        if request.moved is not None and self._visited is not None:
+            self._visited = corrected(self.robot, self._visited, request.moved)
         return super().on_locate(request)
 
     def execute(self, wanted: Trajectory) -> Motion | None:
@@ -176,9 +180,14 @@ class DriverNode(ExecutorNode):
         self.complain("paused", reason and f"stopped, as {reason}. To go on, call trace/start")
         self._publish_state()
 
+    def _take_correction(self) -> None:
+        with self.robot_executor.lock:
+            if message := self._correction.message:
+                taken_at = self._steady(stamp_of(message.header))
+                self.robot_executor.correct(pose_of(message), taken_at)
+
     def _take_map(self) -> None:
-        if self._correction.message:
-            self.robot_executor.correction = pose_of(self._correction.message)
+        self._take_correction()
         changes = self.changes.message
         if self._opened and self.mirror.take_changes(changes):
             self.robot_executor.saw(

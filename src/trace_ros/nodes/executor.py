@@ -59,6 +59,8 @@ class ExecutorNode(Worker, ABC):
         whole, executor = self.arrival(self._whole, request.stamp), self.robot_executor
         with executor.lock:
             self.mirror.take_whole(whole)
+            if request.moved is not None:
+                executor.gate.move(request.moved)
             return requests.Located(executor.state, executor.needs_start is None)
 
     def on_recover(self, _: requests.Recover) -> requests.Proposal:

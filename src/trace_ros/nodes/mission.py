@@ -22,7 +22,7 @@ from trace_ros import requests, topics
 from trace_ros.launching.description import Launch
 from trace_ros.node import BEAT, TraceNode
 from trace_ros.protocol import Identity, Status
-from trace_ros.stages import SPLATS, NodeStages, ReplayStages
+from trace_ros.stages import SPLATS, CarriedStages, NodeStages, ReplayStages
 from trace_ros.supervisor import Supervisor
 from trace_ros.wire import messages
 
@@ -39,7 +39,7 @@ class MissionNode(TraceNode):
         self._launch, self._interrupt = launch, interrupt
         self._folder = RunFolder(launch.out)
         self._supervisor = Supervisor(self, launch.workers, interrupt)
-        kind = ReplayStages if launch.mode == "replay" else NodeStages
+        kind = {"replay": ReplayStages, "live": CarriedStages}.get(launch.mode, NodeStages)
         self._stages = kind(self, self._supervisor, launch)
         self._started = launch.autostart
         self._saves: list[Future] = []  # calls of /trace/save that wait for the horizon's end
@@ -106,6 +106,7 @@ class MissionNode(TraceNode):
             reason = _END_OF_RECORDING
         self._supervisor.end()
         self._enter("saving")
+        self._stages.close()
         metrics, unsaved = self._write(reason, last=True)
         self._supervisor.dismiss()
         if self._launch.mode == "sim":
@@ -127,6 +128,8 @@ class MissionNode(TraceNode):
         metrics = results.summary(stages.record, stages.clock, reason, backend)
         if totals:
             metrics |= {"surfels": totals.surfels, "training_views": totals.training_views}
+        if stages.tracking.report:
+            metrics["tracking"] = stages.tracking.report
         folder.save_record(stages.record, stages.robot, stages.site.to_user)
         folder.save_metrics(metrics)
         unsaved = None

@@ -58,16 +58,21 @@ class SplatMapper(Worker):
         return self._totals()
 
     def on_map_horizon(self, request: requests.MapHorizon) -> requests.Totals:
-        stamps = request.keyframes
+        stamps, moves = request.keyframes.stamps, request.keyframes.moves
         if stamps:
             self.expect(lambda: self._keyframes.reached(stamps[-1]), topics.KEYFRAME)
-        frames = self._keyframes.take()
+        held = self._keyframes.take(max(stamps, default=-1))
+        named = dict(zip(stamps, request.keyframes.anchors, strict=True))
+        anchors = [named.get(stamp, -1) for stamp in held]
+        frames = list(map(moves.carry, held.values(), anchors))
+        self._surfels.follow(moves)
         if len(frames) < len(stamps):
             self.notice("dropped", f"{len(stamps) - len(frames)} keyframes were dropped")
         self._newest = frames[-1] if frames else self._newest
-        return self._totals(len(frames), self._surfels.map_horizon(frames))
+        return self._totals(len(frames), self._surfels.map_horizon(frames, anchors))
 
     def on_summarise(self, request: requests.Summarise) -> None:
+        assert self._grid
         head, summary = messages.header(request.stamp), self._surfels.summary(self._grid)
         self._confidence.publish(maps.summary_message(head, self._grid, summary))
 
@@ -89,7 +94,7 @@ class SplatMapper(Worker):
             )
 
     def on_save(self, request: requests.Save) -> requests.Totals:
-        if request.last and (frames := self._keyframes.take()):
+        if request.last and (frames := list(self._keyframes.take().values())):
             self._surfels.map_horizon(frames)
         self._saved = request.last
         self._save(self._surfels, self._to_user)

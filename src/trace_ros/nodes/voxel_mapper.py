@@ -11,10 +11,10 @@ from trace_core.errors import MissionFault
 from trace_core.grid import Box
 from trace_core.occupancy import OCCUPIED
 from trace_core.settings import CameraSettings
-from trace_mapping.pipeline import MappingPipeline, Observation
+from trace_core.states import corrected
+from trace_mapping.pipeline import MappingPipeline, Observation, make_voxels
 from trace_mapping.sensing.settings import TrackingSettings
 from trace_mapping.settings import VoxelSettings
-from trace_mapping.voxels import VoxelMap
 from trace_ros import requests, topics
 from trace_ros.node import BEAT
 from trace_ros.sensors.synchroniser import Capture, FrameSynchroniser
@@ -41,9 +41,7 @@ class VoxelMapper(Worker):
     ) -> None:
         super().__init__(context)
         self._settings, self._tracking = voxels, tracking
-        self._synchroniser = FrameSynchroniser(
-            self, self.robot, camera, self._camera_expected, live
-        )
+        self._synchroniser = FrameSynchroniser(self, self.robot, camera, self.camera_expected, live)
         self._keyframes = KeyframeWriter(self)
         self._views: deque[int] = deque(maxlen=topics.EVERY.depth)
         self.listen(Header, topics.VIEWS, topics.EVERY, self._note_view)
@@ -55,7 +53,6 @@ class VoxelMapper(Worker):
 
         self._recent: deque[tuple[int, Observation]] = deque(maxlen=_RECENT)
         self._last_view = -1
-        self._sent: list[int] = []  # this horizon's keyframes
         self._seconds = 0.0  # that this horizon's frames took
         self._shown_at = 0.0
         self._in_mission = self._mapping = False
@@ -76,20 +73,31 @@ class VoxelMapper(Worker):
 
     def on_settle(self, request: requests.Settle) -> requests.Settled:
         self._catch_up(request)
-        began, (stamp, last), observed = (
-            time.perf_counter(),
-            self._recent[-1],
-            self._pipeline.observed,
-        )
+        began, (stamp, last), pipeline = time.perf_counter(), self._recent[-1], self._pipeline
+        (keyframes, tracking), state = self._keyframes.settle(pipeline), last.state
+        assert state is not None
+        if tracking.robot is not None:
+            # A stamp of its own tells the map that has moved from the last frame's.
+            stamp, state = stamp + 1, corrected(self.robot, state, tracking.robot)
+            # Frames from before the move may yet become keyframes, but must carve nothing more.
+            older = [(at, seen._replace(coarse=True)) for at, seen in self._recent]
+            self._recent, head = deque(older, _RECENT), messages.header(stamp)
+            self._frame_writer.send(head, pipeline.frontend.pose, pipeline.correction)
+        self.figures |= tracking.report
         self._out[topics.SPACE].publish(self._space.whole(messages.header(stamp)))
-        self._publish_voxels()
-        assert last.state is not None
+        self._publish_voxels(stamp)
         seconds = self._seconds + time.perf_counter() - began
         settled = requests.Settled(
-            stamp, last.frame.camera, last.state, self._sent, *observed.arrays(), seconds
+            stamp,
+            last.frame.camera,
+            state,
+            keyframes,
+            *pipeline.observed.arrays(),
+            seconds,
+            tracking,
         )
-        self._sent, self._seconds = [], 0.0
-        observed.clear()
+        self._seconds = 0.0
+        pipeline.observed.clear()
         self._show_obstacles()
         return settled
 
@@ -124,7 +132,7 @@ class VoxelMapper(Worker):
             self._send_keyframe(self._views.popleft())
 
     def _begin(self, box: Box) -> None:
-        self._voxels = VoxelMap(box, self._settings)
+        self._voxels = make_voxels(box, self._settings, self._tracking, self.robot)
         self._pipeline = MappingPipeline(self._tracking, self._voxels, robot=self.robot)
         self._space = maps.SpaceWriter(self._voxels.space)
         self._recent.clear()
@@ -145,18 +153,21 @@ class VoxelMapper(Worker):
         head = messages.header(stamp)
         self._frame_writer.send(head, seen.frame.pose, pipeline.correction)
         if blind:
-            self.notice("blind", "the camera is blind: it gives no depth beyond camera.near")
+            cause = "its pose is lost" if seen.lost else "it gives no depth beyond camera.near"
+            self.notice("blind", f"the camera is blind: {cause}")
+        if seen.estimate and seen.estimate.jumped:
+            self.notice("jump", "the given poses jumped; the camera's own track is followed")
         if self._in_mission:
             self._out[topics.SPACE_CHANGES].publish(self._space.changes(head, blind))
         elif time.monotonic() > self._shown_at + _SHOW_PERIOD:
-            self._publish_voxels()
+            self._publish_voxels(stamp)
         if time.monotonic() > self._shown_at + _SHOW_PERIOD:
             self._show_obstacles()
         self.figures["frames mapped"] += 1
         self.figures["delay"] = round(self.get_clock().now().nanoseconds / 1e9 - frame.time, 3)
 
-    def _publish_voxels(self) -> None:
-        head, voxels = messages.header(self._stamp), self._voxels
+    def _publish_voxels(self, stamp: int) -> None:
+        head, voxels = messages.header(stamp), self._voxels
         self._out[topics.VOXELS].publish(maps.voxels_message(head, voxels.grid, voxels.classes()))
 
     def _show_obstacles(self) -> None:
@@ -176,11 +187,4 @@ class VoxelMapper(Worker):
         """Send the frame that is nearest in time, unless it has been sent."""
         self._last_view = view
         stamp, seen = min(self._recent, key=lambda recent: abs(recent[0] - view))
-        if not self._sent or stamp > self._sent[-1]:
-            self._keyframes.send(stamp, self._pipeline.keep(seen))
-            self._sent.append(stamp)
-
-    def _camera_expected(self) -> bool:
-        """Not while the nodes are coming up, nor when the mission is over."""
-        status = self.mission.status
-        return not (status.awaited or status.halt)
+        self._keyframes.keep(stamp, seen, self._pipeline)

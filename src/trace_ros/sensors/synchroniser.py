@@ -16,7 +16,7 @@ from trace_core.robot import Robot
 from trace_core.settings import CameraSettings
 from trace_io import images
 from trace_io.lens import Lens, is_rectified
-from trace_io.stamps import StampSynchroniser, seconds
+from trace_io.stamps import OPTICAL_IN, StampSynchroniser, seconds
 from trace_ros.node import TraceNode
 from trace_ros.sensors.pose_lookup import PoseLookup, StampedPose
 from trace_ros.sensors.subscriber import Subscriber
@@ -25,20 +25,23 @@ from trace_ros.wire.messages import NANOSECONDS, stamp_of
 _QUEUE = 30  #: images that may wait for their partner, and pairs for their pose
 _COMPRESSED = "/compressed", "/compressedDepth"
 _CHECK_PERIOD = 0.5
+_POSE_LAG = 0.2  #: seconds by which poses that have begun to come may trail the images
 _JUMP = NANOSECONDS // 4  #: a stamp this far before the last is a jump, not a late message
 
 
 class Capture(NamedTuple):
     stamp: int
     frame: Frame  #: posed in the odometry frame
-    state: Array  #: (D,) the robot's, in the odometry frame
+    #: (D,) the robot's, in the odometry frame. None if there is no pose: the frame's is then level.
+    state: Array | None
 
 
 class FrameSynchroniser:
     """Hands out the newest pair of colour and depth whose pose is known, and drops older ones.
 
     Topics count as silent only while `expected()` is true. `live` says that poses flow in real
-    time, rather than one with each frame.
+    time, rather than one with each frame. Unless it `needs_poses`, it goes on without them once
+    they have been missing for `ros.silence`.
     """
 
     def __init__(
@@ -48,7 +51,9 @@ class FrameSynchroniser:
         camera: CameraSettings,
         expected: Callable[[], bool],
         live: bool,
+        needs_poses: bool = True,
     ) -> None:
+        self._needs_poses, self._without = needs_poses, False
         self.dropped = 0  #: frames that newer ones overtook
         self.jump: str | None = None  #: describes the last time that the clock went back
         self._node, self._range, self._expected = node, (camera.near, camera.far), expected
@@ -72,6 +77,12 @@ class FrameSynchroniser:
             )
         node.every(_CHECK_PERIOD, self._check)
 
+    @property
+    def why_unposed(self) -> str:
+        if self._node.ros.pose_source == "none":
+            return "ros.pose_source is none"
+        return self._lookup.refusal or f"{self._lookup.source} gives no pose at the images' stamps"
+
     def ready(self) -> bool:
         with self._node.locked():
             return self._newest_posed() is not None
@@ -85,21 +96,30 @@ class FrameSynchroniser:
             for _ in range(older + 1):
                 color, depth = self._pairs.popleft()
             self._drop(older)
-            self._unposed_since = None
+            self._unposed_since, self._without = None, stamped is None
+        pose, state = stamped or (OPTICAL_IN["body"], None)
         try:
-            return Capture(
-                stamp_of(depth.header), self._decode(color, depth, stamped.pose), stamped.state
-            )
+            return Capture(stamp_of(depth.header), self._decode(color, depth, pose), state)
         except InputError as error:
             self._node.notice("images", str(error))
             return None
 
-    def _newest_posed(self) -> tuple[int, StampedPose] | None:
-        for index in reversed(range(len(self._pairs) if self._info else 0)):
+    def _newest_posed(self) -> tuple[int, StampedPose | None] | None:
+        if not (self._pairs and self._info):
+            return None
+        unposed = len(self._pairs) - 1, None
+        if self._node.ros.pose_source == "none":
+            return unposed
+        for index in reversed(range(len(self._pairs))):
             head = self._pairs[index][1].header
             if stamped := self._lookup.at(seconds(head.stamp), head.frame_id):
                 return index, stamped
-        return None
+        if self._needs_poses:
+            return None
+        now = time.monotonic()
+        if self._without and not self._lookup.at(seconds(head.stamp) - _POSE_LAG, head.frame_id):
+            return unposed
+        return unposed if now - (self._unposed_since or now) > self._node.ros.silence else None
 
     def _decode(self, color_message: Any, depth_message: Any, pose: Array) -> Frame:
         color, depth = images.decode_color(color_message), images.decode_depth(depth_message)
@@ -147,7 +167,7 @@ class FrameSynchroniser:
         node, lookup, expected = self._node, self._lookup, self._expected()
         for subscriber in self._subscribers:
             subscriber.check(expected)
-        lookup.subscriber.check(expected and lookup.needs_topic)
+        lookup.subscriber.check(expected and lookup.needs_topic and self._needs_poses)
         overdue = time.monotonic() - node.ros.silence
         unpaired = unposed = None
         with node.locked():
@@ -163,7 +183,7 @@ class FrameSynchroniser:
                 and (self._unposed_since or overdue) < overdue
                 and not self.ready()
             ):
-                unposed = lookup.refusal or f"{lookup.source} gives no pose at the images' stamps"
+                unposed = self.why_unposed
                 if lookup.newest is not None and not lookup.refusal:
                     lead = self._stamps[1] / NANOSECONDS - lookup.newest
                     unposed += (

@@ -1,5 +1,6 @@
 """Posed keyframes on four topics with one stamp: colour, float depth, camera_info and pose."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,9 @@ from trace_core.camera import Frame
 from trace_core.settings import CameraSettings
 from trace_io import images
 from trace_io.lens import Lens
-from trace_ros import topics
+from trace_mapping.anchors import Moves
+from trace_mapping.pipeline import MappingPipeline, Observation
+from trace_ros import requests, topics
 from trace_ros.node import TraceNode
 from trace_ros.wire import messages
 
@@ -22,6 +25,7 @@ CAMERA_FRAME = "trace_camera"
 
 class KeyframeWriter:
     def __init__(self, node: TraceNode) -> None:
+        self.anchors: dict[int, int] = {}  #: of this horizon's keyframes, by their stamps
         self._publishers = [
             node.create_publisher(kind, f"{topics.KEYFRAME}/{part}", topics.EVERY)
             for part, kind in _PARTS.items()
@@ -29,6 +33,24 @@ class KeyframeWriter:
 
     def connected(self) -> bool:
         return all(publisher.get_subscription_count() for publisher in self._publishers)
+
+    def keep(self, stamp: int, seen: Observation, pipeline: MappingPipeline) -> None:
+        """Make a keyframe of an observation, unless it is lost or no later than the last."""
+        if not seen.lost and stamp > max(self.anchors, default=-1):
+            frame, self.anchors[stamp] = pipeline.keep(seen)
+            self.send(stamp, frame)
+
+    def settle(
+        self, pipeline: MappingPipeline, last: bool = False
+    ) -> tuple[requests.Keyframes, requests.Tracking]:
+        """End the pipeline's horizon, and say what the other nodes must do to follow."""
+        shift, sent, self.anchors = pipeline.settle(last), self.anchors, {}
+        keyframes = requests.Keyframes(
+            [*sent], [*sent.values()], shift.keyframes if shift else Moves.none()
+        )
+        moved = (shift.ends, shift.robot, shift.far) if shift else ()
+        tracking = requests.Tracking(pipeline.frontend.report(), len(pipeline.ends.poses), *moved)
+        return keyframes, tracking
 
     def send(self, stamp: int, frame: Frame) -> None:
         assert frame.color is not None
@@ -57,12 +79,14 @@ class KeyframeReader:
         """Whether nothing up to `stamp` is still on its way."""
         return min(self._newest.values()) >= stamp
 
-    def take(self) -> list[Frame]:
-        """The whole keyframes so far, oldest first."""
+    def take(self, until: float = math.inf) -> dict[int, Frame]:
+        """The whole keyframes up to a stamp, by their stamps, oldest first."""
         with self._node.locked():
-            held, self._parts = self._parts, {}
-        whole = (held[stamp] for stamp in sorted(held) if len(held[stamp]) == len(_PARTS))
-        return [self._frame(**parts) for parts in whole]
+            held = {
+                stamp: self._parts.pop(stamp) for stamp in sorted(self._parts) if stamp <= until
+            }
+        whole = {stamp: parts for stamp, parts in held.items() if len(parts) == len(_PARTS)}
+        return {stamp: self._frame(**parts) for stamp, parts in whole.items()}
 
     def _frame(self, color: Image, depth: Image, camera_info: Any, pose: PoseStamped) -> Frame:
         camera = Lens.from_info(camera_info, self._camera.near, self._camera.far).camera
