@@ -82,6 +82,12 @@ class RosSettings(Group):
     pair_tolerance: float = Field(
         0.02, ge=0, le=0.5, description="Most seconds between the stamps of colour and depth."
     )
+    keyframe_spacing: float = Field(
+        0.2,
+        ge=0,
+        description="As recording.keyframe_spacing, for `launch live`, where each keyframe must be "
+        "mapped as it comes.",
+    )
     silence: float = Field(
         2.0, gt=0, description="Seconds without a message after which a topic is named as silent."
     )

@@ -146,8 +146,8 @@ class Frontend:
             *counts, self._up, self._up_keyframes = state["counts"].tolist()
             self._counts = np.array(counts)
         if "latest" in state:
-            pose, relative, given = [*state["latest"], None][:3]
-            self.latest = Estimate("tracked", pose, int(state["latest_keyframe"]), relative, given)
+            (pose, relative, *rest), keyframe = state["latest"], int(state["latest_keyframe"])
+            self.latest = Estimate("tracked", pose, keyframe, relative, rest[0] if rest else None)
 
     def _correct(self, estimate: Estimate) -> None:
         if self._fixed:

@@ -113,7 +113,7 @@ def _tracker(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
 
     settings = launch.settings
     warm_up_tracking(settings.tracking)
-    return Tracker(context, settings.camera, settings.tracking, settings.recording.keyframe_spacing)
+    return Tracker(context, settings.camera, settings.tracking, settings.ros.keyframe_spacing)
 
 
 def _splat_mapper(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
