@@ -117,7 +117,7 @@ def _run(name: str, interrupt: threading.Event) -> None:
         launch.check()
         if launch.warnings:
             reader.get_logger().warning("; ".join(launch.warnings))
-        role = launch.mover if name == "driver" and launch.live else name
+        role = launch.executor_role if name == "driver" and launch.live else name
         node = builders.build(role, launch, interrupt, stack)
         reader.destroy_node()
 

@@ -66,7 +66,7 @@ class NodeStages:
 
     def __init__(self, node: TraceNode, supervisor: Supervisor, launch: Launch) -> None:
         self._supervisor, self._launch, self._settings = supervisor, launch, launch.settings
-        self._node, self._mover, self.robot = node, launch.mover, launch.robot
+        self._node, self._executor_role, self.robot = node, launch.executor_role, launch.robot
         self.clock, self.record = Clock(launch.settings), Record()
         self.surfels = RemoteSurfels(supervisor)
         self._observed = Observed()
@@ -80,7 +80,7 @@ class NodeStages:
     def open(self) -> None:
         """Have every node set up for this place, afresh or from the restored checkpoint."""
         ask, settings, slot = self._supervisor.ask, self._settings, self._slot
-        starting = dict.fromkeys([*self._launch.simulator, self._mover])
+        starting = dict.fromkeys([*self._launch.simulator, self._executor_role])
         sites = [ask(role, requests.Start()) for role in starting]
         site = self.site = replace(sites[0], start=sites[-1].start)
         box = self._launch.box or site.box
@@ -89,7 +89,7 @@ class NodeStages:
         self._check_inside(box, site.start)
         grids = self._grids = ask(VOXELS, requests.OpenVoxels(box, site.start, slot))
         self.surfels.ask(requests.OpenSplats(grids.coarse, site.to_user, slot))
-        self._settle(ask(self._mover, requests.OpenMotion(grids.fine, slot)), last_view=-1)
+        self._settle(ask(self._executor_role, requests.OpenMotion(grids.fine, slot)), last_view=-1)
         self.surfels.ask(requests.MapHorizon(self._settled.keyframes))
         self._open_planner(None if self.tracking.far else slot)
 
@@ -99,7 +99,7 @@ class NodeStages:
             return self.robot.look_around(self._here)
         if step == "recover":
             with self.clock.gating():
-                return ask(self._mover, requests.Recover()).plan
+                return ask(self._executor_role, requests.Recover()).plan
         with self.clock.planning():
             ask(SPLATS, requests.Summarise(stamp))
             request = requests.MakePlan(stamp, self._here, *self._observed.arrays())
@@ -120,7 +120,7 @@ class NodeStages:
             supervisor.send(SPLATS, requests.Train(None))
 
         views = np.flatnonzero(wanted.keyframes).tolist()
-        moved = supervisor.call(self._mover, requests.Move(stamp, len(wanted), views))
+        moved = supervisor.call(self._executor_role, requests.Move(stamp, len(wanted), views))
         if moved and moved.track:
             self._record_track(moved)
         moved = self._end_motion(moved)
@@ -181,7 +181,9 @@ class NodeStages:
         clock.move(moved.seconds if moved else 0.0)
         self._supervisor.check()
         if moved is None:
-            raise MissionFault(f"{self._mover}: {self._supervisor.fault_of(self._mover)}")
+            raise MissionFault(
+                f"{self._executor_role}: {self._supervisor.fault_of(self._executor_role)}"
+            )
         self._settle(moved.stamp, moved.last_view)
         if self._launch.live:
             # Frames were mapped, and surfels trained, while the robot really moved.
@@ -207,12 +209,12 @@ class NodeStages:
 
     def _locate(self) -> None:
         request = requests.Locate(self._settled.stamp, self.tracking.robot)
-        located = self._supervisor.ask(self._mover, request)
+        located = self._supervisor.ask(self._executor_role, request)
         self._here = located.state
         apart = self.robot.displacement(self._here, self._settled.state)
         if apart > _AGREEMENT and located.standing and not self._supervisor.halting:
             raise MissionFault(
-                f"the camera's poses put the robot {apart:.2f} m from where {self._mover} has it: "
+                f"the camera's poses put the robot {apart:.2f} m from where {self._executor_role} has it: "
                 "give both the same odometry (ros.pose_topic), and check the camera's mounting"
             )
 
@@ -233,7 +235,7 @@ class ReplayStages(NodeStages):
         return None if self._ended else Plan(self.site.start[None])
 
     def move(self, plan: Plan, seconds: float) -> MotionOutcome:
-        moved = self._supervisor.call(self._mover, requests.Play())
+        moved = self._supervisor.call(self._executor_role, requests.Play())
         for at, *pose in moved.track if moved else ():
             self.record.visit(at, poses.from_tum(np.array(pose)))
         moved = self._end_motion(moved)

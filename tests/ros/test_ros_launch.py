@@ -48,7 +48,7 @@ def test_each_launch_has_its_nodes_and_hardware_waits_for_the_start(mode, tmp_pa
 
 def test_a_simulated_robot_has_its_driver_unless_told_otherwise():
     assert Launch.of("sim", {"robot": "go2"}).workers[:2] == ["sim_bridge", "go2_driver"]
-    assert Launch.of("sim", {"robot": "go2", "sdk": "false"}).mover == "sim_bridge"
+    assert Launch.of("sim", {"robot": "go2", "sdk": "false"}).executor_role == "sim_bridge"
 
 
 def test_arguments_and_dotted_settings_are_typed():

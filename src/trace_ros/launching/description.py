@@ -170,7 +170,7 @@ class Launch:
         return self.mode == "sim" and bool(sim.drift_distance or sim.drift_yaw_deg)
 
     @property
-    def mover(self) -> str:
+    def executor_role(self) -> str:
         if self.live:
             return self.platform.node
         return {"replay": "bag_player", "live": "tracker"}.get(self.mode, "sim_bridge")
@@ -183,8 +183,8 @@ class Launch:
     def workers(self) -> list[str]:
         """Every node but the mission."""
         if self.mode == "live":
-            return [self.mover, "splat_mapper"]
-        names = [*self.simulator, self.mover, "voxel_mapper", "splat_mapper"]
+            return [self.executor_role, "splat_mapper"]
+        names = [*self.simulator, self.executor_role, "voxel_mapper", "splat_mapper"]
         return list(dict.fromkeys(names + ["planner"] * (self.mode != "replay")))
 
     @property

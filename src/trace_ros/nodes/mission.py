@@ -203,12 +203,12 @@ class MissionNode(TraceNode):
         response.success = (
             not drives or status().halted or bool(fault and MAY_BE_MOVING not in fault)
         )
-        unsure = fault or f"{launch.mover} has not confirmed the stop. {MAY_BE_MOVING}"
+        unsure = fault or f"{launch.executor_role} has not confirmed the stop. {MAY_BE_MOVING}"
         response.message = "stopped, and saving" if response.success else unsure
         return response
 
     def _driver_status(self) -> Status:
-        return self._supervisor.status_of(self._launch.mover)
+        return self._supervisor.status_of(self._launch.executor_role)
 
     def _when(self, probe: Callable[[], object], seconds: float) -> Future:
         """A future that is done once `probe` is true, or after so many seconds."""
