@@ -214,7 +214,8 @@ class NodeStages:
         apart = self.robot.displacement(self._here, self._settled.state)
         if apart > _AGREEMENT and located.standing and not self._supervisor.halting:
             raise MissionFault(
-                f"the camera's poses put the robot {apart:.2f} m from where {self._executor_role} has it: "
+                f"the camera's poses put the robot {apart:.2f} m from where "
+                f"{self._executor_role} has it: "
                 "give both the same odometry (ros.pose_topic), and check the camera's mounting"
             )
 

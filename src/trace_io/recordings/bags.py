@@ -72,7 +72,7 @@ def _pairs(
     files: list[BagFile], topics: tuple[str, str], settings: RecordingSettings, losses: Counter[str]
 ) -> Iterator[tuple[Any, Any]]:
     """Colour and depth messages that belong together. At the end, `losses` holds the rest."""
-    pairer = StampSynchroniser(settings.pair_tolerance)
+    synchroniser = StampSynchroniser(settings.pair_tolerance)
     corrupt, jumps, latest = 0, 0, -1.0
     last: dict[int, tuple[float, Array]] = {}
     for record in chain(*files):
@@ -91,11 +91,11 @@ def _pairs(
         last[stream] = time, message.data
         if stream == 0:
             jumps, latest = jumps + (time < latest), time
-        yield from pairer.add(stream, time, message)
-    yield from pairer.flush()
+        yield from synchroniser.add(stream, time, message)
+    yield from synchroniser.flush()
     losses["corrupt image messages"] = corrupt
     losses["times that the images' stamps jump back"] = jumps
-    losses[UNPAIRED] = pairer.unpaired[0]
+    losses[UNPAIRED] = synchroniser.unpaired[0]
 
 
 def _images(color: Any, depth: Any, settings: RecordingSettings) -> tuple[Array, Array]:

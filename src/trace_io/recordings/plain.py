@@ -49,15 +49,15 @@ def plain(folder: Folder, settings: RecordingSettings) -> Source | None:
     while first / rate >= 100 * _EPOCH:
         rate *= 1000
     rate = rate if stamped else FRAMES_PER_SECOND
-    pairer = StampSynchroniser(settings.pair_tolerance if stamped else 0.1 / rate)
-    pairs = [pair for n, k, p in numbers for pair in pairer.add(k, n / rate, (n / rate, p))]
+    synchroniser = StampSynchroniser(settings.pair_tolerance if stamped else 0.1 / rate)
+    pairs = [pair for n, k, p in numbers for pair in synchroniser.add(k, n / rate, (n / rate, p))]
     read = partial(read_images, depth_scale=settings.depth_scale or scale)
     lazy_frames = [
         LazyFrame(time, no_poses, partial(read, color, depth), calibration)
-        for (time, color), (_, depth) in pairs + pairer.flush()
+        for (time, color), (_, depth) in pairs + synchroniser.flush()
     ]
     source = Source("plain", lambda: lazy_frames, posed=False)
-    source.losses[UNPAIRED] = pairer.unpaired[0]
+    source.losses[UNPAIRED] = synchroniser.unpaired[0]
     return source
 
 

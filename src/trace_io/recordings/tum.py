@@ -46,14 +46,14 @@ def tum(folder: Folder, settings: RecordingSettings) -> Source | None:
         entries, bad = _read_list(folder, name)
         listed += [(time, stream, path) for time, path in entries]
         source.losses[f"unreadable lines in {name}"] = bad
-    pairer = StampSynchroniser(settings.pair_tolerance)
-    pairs = [p for time, k, path in sorted(listed) for p in pairer.add(k, time, (time, path))]
-    for (time, color), (depth_time, depth) in pairs + pairer.flush():
+    synchroniser = StampSynchroniser(settings.pair_tolerance)
+    pairs = [p for time, k, path in sorted(listed) for p in synchroniser.add(k, time, (time, path))]
+    for (time, color), (depth_time, depth) in pairs + synchroniser.flush():
         poses = partial(poses_at, lookup, time, depth_time, span)
         lazy_frames.append(
             LazyFrame(time, poses, partial(read_images, color, depth, scale), calibration)
         )
-    source.losses[UNPAIRED] = pairer.unpaired[0]
+    source.losses[UNPAIRED] = synchroniser.unpaired[0]
     return source
 
 
