@@ -13,7 +13,6 @@ import tempfile
 import time
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
 
 import cv2
@@ -87,9 +86,9 @@ def compare(
     )
     if not arguments.without_open3d:
         frames = {index: halved(frame) for index, frame in opened(folder, True).frames()}
-        for hybrid, wide in product((False, True), repeat=2):
-            path = dict(zip(frames, open3d_slam(frames.values(), hybrid, wide), strict=True))
-            print(f"  Open3D, {hybrid=}, {wide=}: {score(path):.2f} cm", flush=True)
+        for fine in (True, False):
+            path = dict(zip(frames, open3d_slam(frames.values(), fine), strict=True))
+            print(f"  Open3D, {fine=}: {score(path):.2f} cm", flush=True)
 
 
 def halved(frame: Frame) -> Frame:
@@ -100,28 +99,30 @@ def halved(frame: Frame) -> Frame:
     return Frame(color, depth, frame.pose, frame.camera.resized(*size))
 
 
-def open3d_slam(frames: Iterable[Frame], hybrid: bool, wide: bool) -> list[Array]:
-    """Open3D's dense SLAM on 2 cm voxels, by depth or by both.
+def open3d_slam(frames: Iterable[Frame], fine: bool) -> list[Array]:
+    """Open3D's dense SLAM, on fine voxels up to 3 m or on coarse ones up to 5 m.
 
-    `wide` suits large steps: a wider gate, more iterations and a start at constant velocity.
+    It gets a wide gate, many iterations and a start at constant velocity. Without those, or with
+    its hybrid method, it did far worse on TUM.
     """
     slam, odometry, tensor = o3d.t.pipelines.slam, o3d.t.pipelines.odometry, o3d.core.Tensor
-    method = odometry.Method.Hybrid if hybrid else odometry.Method.PointToPlane
-    rounds = [odometry.OdometryConvergenceCriteria(n) for n in ((20, 10, 4) if wide else (6, 3, 1))]
-    model, path, step = slam.Model(0.02, 16, 5000, tensor(np.eye(4))), [], np.eye(4)
+    voxel, band, far, *weight = (0.01, 8.0, 3.0) if fine else (0.02, 4.0, 5.0, 0.5)
+    method = odometry.Method.PointToPlane
+    rounds = [odometry.OdometryConvergenceCriteria(count) for count in (20, 10, 4)]
+    device = o3d.core.Device("CPU:0")
+    model, path, step = slam.Model(voxel, 16, 5000, tensor(np.eye(4)), device), [], np.eye(4)
     for number, frame in enumerate(frames):
         lens = frame.camera.height, frame.camera.width, tensor(frame.camera.matrix())
-        seen, drawn = (slam.Frame(*lens, o3d.core.Device("CPU:0")) for _ in range(2))
+        seen, drawn = (slam.Frame(*lens, device) for _ in range(2))
         seen.set_data("depth", tensor(frame.depth[..., None]))
         seen.set_data("color", tensor(frame.color / np.float32(255)))
         pose = np.eye(4)
         if path:
-            pose = path[-1] @ step if wide else path[-1]
+            pose = path[-1] @ step
             model.update_frame_pose(number, tensor(pose))
-            model.synthesize_model_frame(drawn, 1.0, 0.1, 5.0, 4.0, hybrid, 0.5)
+            model.synthesize_model_frame(drawn, 1.0, 0.1, far, band, False, *weight)
             try:
-                gate = 0.2 if wide else 0.07
-                result = model.track_frame_to_model(seen, drawn, 1.0, 5.0, gate, method, rounds)
+                result = model.track_frame_to_model(seen, drawn, 1.0, far, 0.2, method, rounds)
                 pose = pose @ result.transformation.numpy()
             except RuntimeError:  # a singular system
                 pose = path[-1]
@@ -131,7 +132,7 @@ def open3d_slam(frames: Iterable[Frame], hybrid: bool, wide: bool) -> list[Array
             step = twists.to_motion(twist)
         model.update_frame_pose(number, tensor(pose))
         if frame.measured().mean() > 0.01:
-            model.integrate(seen, 1.0, 5.0, 4.0)
+            model.integrate(seen, 1.0, far, band)
         path.append(pose)
     return path
 
@@ -183,7 +184,8 @@ def follow(label: str, frames: list[Frame], truth: Array, given: Array | None) -
     print(
         f"  {label}: {error_cm(found[placed], truth[placed]):.2f} cm, {placed.mean():.1%} placed, "
         f"a view's surface at most {100 * max(shifts):.1f} cm aside, {findings.jumps} jumps, "
-        f"{findings.closures} closures, {(misses > 0.1).any(1).sum()} false edges of {len(misses)}",
+        f"{findings.closures} closures, {(misses > 0.1).any(1).sum()} of {len(misses)} edges "
+        f"off by over 10 cm or 0.1 rad, the worst by {100 * misses[:, 0].max():.1f} cm",
         flush=True,
     )
     return np.array(online)
@@ -260,6 +262,7 @@ def main() -> None:
     cv2.setNumThreads(1)
     numba.set_num_threads(1)
     o3d.utility.set_max_threads(1)
+    o3d.utility.set_verbosity_level(o3d.utility.VerbosityLevel.Error)
     arguments.run(arguments)
 
 
