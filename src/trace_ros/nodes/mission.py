@@ -66,6 +66,7 @@ class MissionNode(TraceNode):
         )
         try:
             folder.check(launch.settings, launch.resume)
+            self._supervisor.wait_until_ready()  # A scene that cannot be read is named only once.
             if launch.mode == "sim":
                 from trace_sim_bridge.sources import fingerprint
 
@@ -86,7 +87,6 @@ class MissionNode(TraceNode):
             self._supervisor.dismiss()
 
     def _await_start(self) -> None:
-        self._supervisor.wait_until_ready()
         if not self._started:
             self._enter("ready")
             self.get_logger().info("ready: call /trace/start")
