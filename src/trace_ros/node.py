@@ -70,7 +70,7 @@ class TraceNode(Node):
         self._checks: list[Callable[[], None]] = [check_output]
         # The middleware asserts liveliness from its own thread: it ends only with the process.
         self.status_qos = QoSProfile(
-            depth=1,
+            depth=4,  # With one, a rival mission's heartbeat could always be overwritten by ours.
             liveliness=LivelinessPolicy.AUTOMATIC,
             liveliness_lease_duration=Duration(seconds=ros.lost_after),
         )
