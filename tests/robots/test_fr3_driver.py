@@ -1,5 +1,6 @@
 """The FR3 driver, through franky to franky-sim on loopback. The clock follows the physics."""
 
+import os
 import threading
 from dataclasses import replace
 
@@ -248,6 +249,10 @@ def test_connecting_sets_the_thresholds_and_names_what_is_missing(monkeypatch, c
     assert "rtprio" in caplog.text
     assert calls[1]["default_force_threshold"] == FR3.settings.force_threshold
     assert calls[1]["default_torque_threshold"] == FR3.settings.torque_threshold
+
+
+def test_a_simulated_arm_leaves_no_real_time_priority_for_children_to_inherit(rig):
+    assert os.sched_getscheduler(0) == os.SCHED_OTHER
 
 
 def test_the_address_has_no_default():

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -58,6 +59,7 @@ class Fr3Driver(Driver):
 
     def connect(self) -> None:
         franky, host = self._franky, self._host
+        scheduling = os.sched_getscheduler(0), os.sched_getparam(0)
         try:
             self._arm = self._open()
         except franky.IncompatibleVersionException as error:
@@ -74,6 +76,11 @@ class Fr3Driver(Driver):
                 f"the FR3 at {host} is not ready; unlock its joints, release the stop button and"
                 f" clear its errors in Desk: {error}"
             ) from error
+        finally:
+            # libfranka gives this thread, and so all that it starts, the highest real-time
+            # priority. That would starve a simulated arm on the same machine.
+            if host.startswith("127."):
+                os.sched_setscheduler(0, *scheduling)
 
     def _open(self) -> Any:
         franky, limits = self._franky, self._limits
