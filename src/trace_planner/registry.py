@@ -40,7 +40,7 @@ class _PlugIn:
 
 def planner_names() -> list[str]:
     """Every name that `make_planner` accepts. A registered name cannot replace a built-in one."""
-    built_in = ["trace", *_PAPER_FAMILY, *_BASELINES]
+    built_in = ["trace", "coverage", *_PAPER_FAMILY, *_BASELINES]
     return built_in + sorted(entry_points(group=ENTRY_POINTS).names - set(built_in))
 
 
@@ -56,7 +56,7 @@ def make_planner(settings: PlannerSettings, robot: Robot, camera: Camera, seed: 
 
 def _build(settings: PlannerSettings, robot: Robot, camera: Camera, seed: int) -> Planner:
     name = settings.name
-    if name == "trace":
+    if name in ("trace", "coverage"):
         from trace_planner.trace.planner import TracePlanner
 
         return TracePlanner(settings.trace, robot, camera, seed)
