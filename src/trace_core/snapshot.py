@@ -13,7 +13,7 @@ from trace_core.grid import Box, Grid
 from trace_core.keep_out import KeepOut
 from trace_core.occupancy import OccupancyGrid
 from trace_core.robot import Robot
-from trace_core.trajectory import Plan
+from trace_core.trajectory import Plan, Trajectory
 
 #: A fourth class for coarse voxels, beside UNKNOWN, FREE and OCCUPIED: seen, but undecided.
 UNCERTAIN = 3
@@ -82,6 +82,10 @@ class MapSnapshot:
         track: (M, 3) the camera's position at every frame since then, keyframe or not.
         region: the part of the box that is to be scanned; None for all. The robot may leave it.
         seen_space: `space` without the keep-out boxes, for lines of sight; None if there are none.
+        ahead: what the robot has yet to do of a plan that `overlaps`, and so no map shows; None
+            if it stands. That ends at the state to plan from. Its keyframes are not among the
+            `keyframe_poses` until the next snapshot. After such a plan, `surfels` and `renderer`
+            are without those `keyframe_poses` too.
     """
 
     grid: Grid
@@ -93,6 +97,7 @@ class MapSnapshot:
     track: Array = field(default_factory=lambda: np.zeros((0, 3)))
     region: Box | None = None
     seen_space: OccupancyGrid | None = None
+    ahead: Trajectory | None = None
 
     def limited(self, robot: Robot, keep_out: KeepOut | None, region: Box | None) -> MapSnapshot:
         """The snapshot with the user's limits, for a planner of this robot."""

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from trace_core.arrays import Array
 
 #: Consecutive states of a trajectory put the camera at most this far apart.
@@ -20,12 +22,15 @@ class Plan:
         costs: each cost term's final value, by name.
         senses_in_transit: False if only keyframes may enter the maps. The gate's space is
             updated from every frame regardless.
+        overlaps: True if its planner can plan the next horizon before this one has ended, and
+            before its keyframes have surfels. See `MapSnapshot.ahead`.
     """
 
     waypoints: Array
     views: Array | None = None
     costs: dict[str, float] = field(default_factory=dict)
     senses_in_transit: bool = True
+    overlaps: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,3 +62,15 @@ class Trajectory:
         if scale == 1:
             return self
         return Trajectory(self.states, self.times / scale, self.keyframes, self.speed_scale * scale)
+
+    def after(self, index: int) -> "Trajectory":
+        """What is left at state `index`, whose own keyframe has been taken."""
+        times, keyframes = self.times[index:] - self.times[index], self.keyframes[index + 1 :]
+        return Trajectory(self.states[index:], times, np.pad(keyframes, (1, 0)), self.speed_scale)
+
+    def then(self, other: "Trajectory") -> "Trajectory":
+        """Followed by another, which begins at its last state. Each keeps its timing."""
+        keyframes = np.concatenate([self.keyframes, other.keyframes[1:]])
+        keyframes[len(self) - 1] |= other.keyframes[0]
+        times = np.concatenate([self.times, self.duration + other.times[1:]])
+        return Trajectory(np.vstack([self.states, other.states[1:]]), times, keyframes)
