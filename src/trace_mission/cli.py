@@ -52,8 +52,8 @@ def run(
     scene: Annotated[
         str | None,
         Argument(
-            help="A PLY, OBJ, STL, DAE, GLB or glTF mesh, a Gazebo world, or room, flat, ramp or"
-            " tabletop; NAME:SEED for another layout."
+            help="A PLY, OBJ, STL, DAE, GLB or glTF mesh, a Gazebo world, or room, flat,"
+            " building, ramp or tabletop; NAME:SEED for another layout."
         ),
     ] = None,
     robot: Annotated[

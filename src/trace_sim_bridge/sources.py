@@ -18,7 +18,7 @@ from trace_io.scenes.model import Part
 from trace_sim_bridge.layouts import furniture, homes
 from trace_sim_bridge.layouts.shapes import bake
 
-BUILT_IN = ("room", "flat", "ramp", "tabletop")
+BUILT_IN = ("room", "flat", "building", "ramp", "tabletop")
 
 _TO_USER = {"z": np.eye(3), "y": np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])}
 #: A file that lies farther than this from its origin is moved there, since rays are float32.
@@ -78,7 +78,7 @@ def _generate(name: str, seed: int, moved: bool) -> SceneSource:
     if name == "tabletop":
         return SceneSource(bake(furniture.keepsake(rng), scale=0.06), np.eye(4))
     mover = np.random.default_rng([seed, 1]) if moved else None
-    home = {"room": homes.room, "flat": homes.flat, "ramp": homes.ramp}[name](rng, mover)
+    home: homes.Home = getattr(homes, name)(rng, mover)
     return SceneSource(home.parts, np.eye(4), None, home.rooms, home.start_area)
 
 

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from scipy.sparse.csgraph import connected_components
 from simulator.worlds import FREE, GO2, world_of
 
 from trace_io.scenes.model import join
 from trace_sim_bridge.layouts import homes
+from trace_sim_bridge.layouts.interior import WALL
 
 
 def test_a_room_has_42_square_metres_and_repeats_with_its_seed():
@@ -35,6 +37,18 @@ def test_doors_are_80_cm_wide_and_one_room_is_three_doors_deep():
     for _ in range(2):
         reached = reached.union(*(pair for pair in joined if pair & reached))
     assert 2 < len(reached) < 6
+
+
+def test_a_building_has_60_rooms_on_1000_square_metres_and_a_way_to_each(monkeypatch):
+    monkeypatch.setattr(homes, "_furnished", lambda rooms, doors, *_: (rooms, doors))
+    rooms, doors = homes.building(np.random.default_rng(0))
+    assert len(rooms) == 60
+    assert sum((room.extent[:2] + WALL).prod() for room in rooms) == pytest.approx(1000)
+    sides = np.array([door.centre + np.eye(3)[door.axis] * [[0.3], [-0.3]] for door in doors])
+    touches = np.array([room.contains(sides).any(1) for room in rooms])
+    assert (touches.sum(0) == 2).all()
+    assert len(doors) > 65
+    assert connected_components(touches @ touches.T)[0] == 1
 
 
 def test_the_saved_mesh_has_the_scenes_colours():

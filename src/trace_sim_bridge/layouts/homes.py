@@ -1,4 +1,4 @@
-"""The built-in scenes `room`, `flat` and `ramp`. With a `mover`, furniture has been moved since."""
+"""The built-in interiors. With a `mover`, their furniture has been moved since."""
 
 from collections.abc import Sequence
 from itertools import combinations, pairwise
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 
+from trace_core.arrays import Array
 from trace_core.grid import Box
 from trace_io.scenes.model import Part
 from trace_sim_bridge.layouts import furniture as f
@@ -18,6 +19,7 @@ from trace_sim_bridge.layouts.shapes import Patch, Shape, bake, box, placed, wed
 _HEIGHT = 2.7
 _DOOR_TO_CORNER = 0.8  # metres from a door's middle
 _THRESHOLD, _LANDING = 0.04, 0.3  # metres high
+_SHORT_CUTS = 0.3  # the share of a building's other inner walls that have a door too
 _DECOR: list[Piece] = [f.window, f.floor_lamp, f.plant, f.picture, f.picture]
 _STUDIO: list[Piece] = [
     *(f.lounge, f.dining_set, f.bookcase, f.window, f.sideboard, f.desk, f.bookcase, f.armchair),
@@ -52,15 +54,20 @@ def flat(rng: Generator, mover: Generator | None = None) -> Home:
     """Six rooms on 12 × 8 m. One way leads to each, and to some it is three doors long or more."""
     while True:
         rooms = _floor_plan(rng)
-        doors = {(a, b): _door(rooms[a], rooms[b], rng) for a, b in combinations(range(6), 2)}
-        lengths = np.zeros((6, 6))
-        for pair, door in doors.items():
-            lengths[pair] = rng.uniform(1, 2) if door else 0
-        tree = minimum_spanning_tree(lengths)
+        doors, tree = _doors(rooms, rng)
         if 3 <= shortest_path(tree, directed=False, unweighted=True, indices=0).max() < np.inf:
             break
-    chosen = [door for pair, door in doors.items() if door and tree[pair] + tree[pair[::-1]]]
+    chosen = [door for pair, door in doors.items() if tree[pair]]
     uses = [_LIVING, *(_OTHER_ROOMS[k] for k in rng.permutation(5))]
+    return _furnished(rooms, chosen, uses, rng, mover)
+
+
+def building(rng: Generator, mover: Generator | None = None) -> Home:
+    """Sixty rooms on 40 × 25 m, with loops and dead ends."""
+    rooms = _rooms_between(_walls(25, 6, rng), [_walls(40, 10, rng) for _ in range(6)])
+    doors, tree = _doors(rooms, rng)
+    chosen = [door for pair, door in doors.items() if tree[pair] or rng.random() < _SHORT_CUTS]
+    uses = [_LIVING, *(f.pick(rng, [_LIVING, *_OTHER_ROOMS]) for _ in rooms[1:])]
     return _furnished(rooms, chosen, uses, rng, mover)
 
 
@@ -85,12 +92,36 @@ def ramp(rng: Generator, mover: Generator | None = None) -> Home:
 
 def _floor_plan(rng: Generator) -> list[Box]:
     """Two rows of three rooms, the largest first."""
+    rows = 0, rng.uniform(3.6, 4.4), 8
+    columns = [(0, rng.uniform(3.4, 4.4), rng.uniform(7.8, 8.6), 12) for _ in pairwise(rows)]
+    return _rooms_between(rows, columns)
+
+
+def _walls(length: float, rooms: int, rng: Generator) -> list[float]:
+    """Where the walls stand that divide a length into rooms of about equal size."""
+    inner = np.linspace(0, length, rooms + 1)[1:-1] + rng.uniform(-0.3, 0.3, rooms - 1)
+    return [0, *inner, length]
+
+
+def _rooms_between(rows: Sequence[float], columns: Sequence[Sequence[float]]) -> list[Box]:
+    """The rooms between walls at the y of `rows` and each row's x, the largest first."""
     rooms = []
-    for south, north in pairwise((0, rng.uniform(3.6, 4.4), 8)):
-        for west, east in pairwise((0, rng.uniform(3.4, 4.4), rng.uniform(7.8, 8.6), 12)):
+    for (south, north), walls in zip(pairwise(rows), columns, strict=True):
+        for west, east in pairwise(walls):
             corners = np.array([[west, south, 0], [east, north, _HEIGHT]])
             rooms.append(Box.around(corners, np.array([-WALL / 2, -WALL / 2, 0])))
     return sorted(rooms, key=lambda each: -each.extent.prod())
+
+
+def _doors(rooms: list[Box], rng: Generator) -> tuple[dict[tuple[int, int], Door], Array]:
+    """A door for each pair of neighbours, and (R, R) bool: the pairs of a random spanning tree."""
+    pairs = combinations(range(len(rooms)), 2)
+    doors = {(a, b): door for a, b in pairs if (door := _door(rooms[a], rooms[b], rng))}
+    lengths = np.zeros((len(rooms), len(rooms)))
+    for pair in doors:
+        lengths[pair] = rng.uniform(1, 2)
+    tree = minimum_spanning_tree(lengths).toarray() > 0
+    return doors, tree | tree.T
 
 
 def _door(a: Box, b: Box, rng: Generator) -> Door | None:
