@@ -14,6 +14,7 @@ from trace_core.camera import Camera, Frame
 from trace_mapping.revisit.surface import shrunk
 from trace_mapping.sensing.depth import sparse_points
 from trace_mapping.tracking import twists
+from trace_mapping.tracking.alignment import share_in_view
 from trace_mapping.tracking.views import Keyframe, View
 
 _WIDTH = 320  #: pixels, at most
@@ -79,9 +80,7 @@ class PosedView(NamedTuple):
 
     def _share_within(self, other: PosedView) -> float:
         c, motion = other.frame.camera, poses.invert(other.pose) @ self.pose
-        x, y, z = poses.transform(motion, self.points).T
-        u, v = x * c.fx + c.cx * z, y * c.fy + c.cy * z
-        return float(np.mean((u > 0) & (u < c.width * z) & (v > 0) & (v < c.height * z)))
+        return share_in_view(self.points, motion, np.array(c.intrinsics), (c.width, c.height))
 
 
 class Views(tuple[PosedView, ...]):

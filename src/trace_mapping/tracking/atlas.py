@@ -29,6 +29,7 @@ class Link(NamedTuple):
     keyframe: int
     fit: Fit
     closes: bool  #: a loop: it moves the view noticeably, against a keyframe that is not recent
+    slight: bool  #: it moves the view so little that one step of optimising will do
 
 
 class Atlas:
@@ -72,8 +73,9 @@ class Atlas:
             if twists.sigmas(change, allowed) > _PLAUSIBLE:
                 continue
             apart = self.graph.islands[number] != self.graph.islands[home]
-            moves = twists.sizes(change).max() > _NOTICEABLE
-            links.append(Link(number, fit, bool(apart or (moves and number not in recent))))
+            moves = twists.sizes(change).max()
+            closes = apart or (moves > _NOTICEABLE and number not in recent)
+            links.append(Link(number, fit, bool(closes), bool(moves < _SURE and not apart)))
             if unsure:
                 places.append((self.graph.islands[number], found[:3, 3], number))
         rivals = {
@@ -88,12 +90,13 @@ class Atlas:
         """Optimise after `links` became edges. Returns whether all keyframes took part."""
         graph = self.graph
         whole = any(link.closes for link in links) or len(graph.ends) > _GROWTH * self._optimised
+        slight = all(link.slight for link in links)
         if whole:
-            graph.optimise(None, len(links))
+            graph.optimise(None, len(links), iterations=1 if slight else 5)
             self._optimised = len(graph.ends)
         elif links:
             near = np.argsort(Routes(graph, home).lengths, kind="stable")[:_WINDOW]
-            graph.optimise(near, len(links), iterations=2)
+            graph.optimise(near, len(links), iterations=1 if slight else 2)
         return whole
 
     def state_dict(self) -> State:
@@ -156,10 +159,16 @@ class Atlas:
         untied = (routes.lengths > 2 * reach) | (lost and not links)
         votes = self._index.votes(view.corners) * untied
         for number in np.argsort(-votes, kind="stable")[: 4 if lost else 2].tolist():
-            if votes[number] >= _VOTES:
-                matched = match_pose(self.keyframes[number].corners, view.corners)
-                if matched is not None:
-                    yield number, matched
+            if votes[number] < _VOTES or any(link.keyframe == number for link in links):
+                continue
+            keyframe, start = self.keyframes[number], poses.invert(at[number]) @ pose
+            drift = np.trace(routes.covariance(number, pose)[:3, :3])
+            if links and not lost and drift < 3 * (_SURE / 2) ** 2:
+                # Matching corners is dear, and could only find what the graph knows already.
+                if visible(keyframe.points, view, start) > _OVERLAP:
+                    yield number, start
+            elif (matched := match_pose(keyframe.corners, view.corners)) is not None:
+                yield number, matched
         if lost or self.graph.islands[home] or not len(view.corners.depths) > 4 * _VOTES:
             similar = self._gists @ view.gist * untied
             similar[[link.keyframe for link in links]] = 0

@@ -123,8 +123,7 @@ class Estimator:
         self.jumps += jumped
         if self._judges_given and (jumped or (fit and self._slipped(frame.pose, fit))):
             self.distrust()
-        onward = self._pose @ twists.to_motion(twists.to_twist(step.pose))
-        self._pose = frame.pose if self.trusts_given else onward
+        self._pose = frame.pose if self.trusts_given else self._pose @ twists.tidied(step.pose)
         self._time, self._given, self._view = frame.time, given, view if view.usable else None
         if view.usable and not (fit and self._serves(self._home, fit)):
             self._anchor(view, given)
