@@ -8,8 +8,8 @@ fr3         Ideal: one start pose for each seed, over the objects in turn. Likew
 flat        Field: the Go2 in each seed's layout of `flat`. Every room entered, no fault, 3 cm of
             clearance, and a PSNR within 3 dB of the ideal sensor's. In further scenes, such as
             `ramp`, no fault and no contact. Add --set go2.physics=true for MuJoCo's Go2.
-many        Field: short missions of the three robots in turn, a third of them with a person. No
-            contact that the robot caused, and a fault in at most 1%.
+many        Field: short missions of the three robots in turn, a third of them with a person, and
+            those first. No contact that the robot caused, and a fault in at most 1%.
 calibrated  Field: the FR3 is calibrated from 3° and 2 cm off, to within 0.3° and 3 mm. Then each
             seed's scan touches nothing and maps 90% of its object within 5 mm.
 
@@ -18,6 +18,7 @@ Finished runs in DIR are kept. The exit code is 1 if a target is missed.
 
 import argparse
 import json
+import shutil
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -51,15 +52,21 @@ def settings_of(options):
     return common | parse_assignments(options.set)
 
 
-def mission(options, name, robot, scene, seed, more=None, config=None):
-    """Run one mission unless it has ended, and return its metrics with those of its motion."""
+def mission(options, name, robot, scene, seed, more=None, config=None, brief=False):
+    """Run one mission unless it has ended, and return its metrics with those of its motion.
+
+    A `brief` one keeps neither map nor checkpoint, and begins again if it was cut off.
+    """
     chosen = {"robot": robot, "scene": scene, "seed": seed, "budget": options.budget}
     chosen |= {"evaluation.views": options.views} | (more or {}) | settings_of(options)
+    chosen |= {"mission.checkpoint_interval": None} if brief else {}
     settings, folder = load_settings(config or options.config, chosen), options.out / name
     saved = folder / "metrics.json"
     if not saved.exists() or json.loads(saved.read_text())["stop_reason"] == rules.INTERRUPTED:
+        if brief and folder.exists():
+            shutil.rmtree(folder)
         with suppress(MissionFault):
-            run_mission(settings, folder, resume=folder.exists())
+            run_mission(settings, folder, resume=folder.exists(), keep_map=not brief)
     metrics = json.loads(saved.read_text())
     if metrics["stop_reason"] == rules.INTERRUPTED:
         sys.exit(f"{folder} was interrupted; run again to resume it")
@@ -141,15 +148,19 @@ def flat(options):
         yield judge(run, not faulted(run), "path_m", "psnr")
 
 
+def has_person(seed):
+    """Of nine seeds in a row, each robot has three, and one of those has a person."""
+    return seed // 3 % 3 == 0
+
+
 def many(options):
     faults = 0
-    for seed in options.seeds:
-        # Of nine seeds in a row, each robot has three, and one of those has a person.
-        robot, person = ("free", "go2", "fr3")[seed % 3], seed // 3 % 3 == 0
+    for seed in sorted(options.seeds, key=has_person, reverse=True):
+        robot, person = ("free", "go2", "fr3")[seed % 3], has_person(seed)
         scene = "tabletop" if robot == "fr3" else ("room", "flat")[seed // 9 % 2]
         more = FIELD | LITTLE_TRAINING | {"sim.person": person, "evaluation.views": 0}
         name = f"many-{seed}-{robot}{'-person' * person}"
-        run = mission(options, name, robot, f"{scene}:{seed}", seed, more)
+        run = mission(options, name, robot, f"{scene}:{seed}", seed, more, brief=True)
         faults += faulted(run)
         yield judge(run, True, "path_m", by_person=run.get("person_contacts_by_person"))
     passed = faults <= MAX_FAULTS * len(options.seeds)

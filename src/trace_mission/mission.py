@@ -142,7 +142,9 @@ class _Ending:
     def score(self) -> Metrics:
         record, surfels = self._simulation.record, self._simulation.surfels
         track = np.array(record.times), np.array(record.states)
-        return self._scorer.score(self._folder, surfels, self._mesh or surfels.mesh(), *track)
+        scores_map = self._simulation.settings.evaluation.views > 0
+        mesh = (self._mesh or surfels.mesh()) if scores_map else None
+        return self._scorer.score(self._folder, surfels, mesh, *track)
 
 
 class _QualityProbe:

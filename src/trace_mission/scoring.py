@@ -90,15 +90,15 @@ class Scorer:
         return self.views.probe(Aligned(surfels, motion))
 
     def score(
-        self, folder: RunFolder, renderer: Renderer, mesh: Mesh, times: Array, states: Array
+        self, folder: RunFolder, renderer: Renderer, mesh: Mesh | None, times: Array, states: Array
     ) -> Metrics:
         """Score a map and its (N,) times and (N, D) states, and save what the report shows.
 
-        Without test views only the motion is scored, and the other scores are None.
+        Without test views only the motion is scored, which needs no mesh. The others are None.
         """
         settings, views = self._settings.evaluation, self.views
         render, moved = renderer.render, {}
-        if self._aligns and settings.views:
+        if self._aligns and settings.views and mesh is not None:
             onto = align(mesh.vertices, self._world.scene)
             render, mesh = Aligned(renderer, onto).render, mesh.transformed(onto)
             start = self._robot.place(self._world.start).position
@@ -110,7 +110,7 @@ class Scorer:
         motion = score_motion(self._world, self._robot, states, times)
         metrics = images.metrics | {"test_views": len(views)}
         metrics |= dict.fromkeys(("completion", "accuracy_m", "chamfer_m"))
-        if settings.views:
+        if settings.views and mesh is not None:
             workspace = None if settings.protocol == "paper" else views.workspace
             surface = score_surface(self._world, mesh, workspace, settings)
             metrics |= surface.metrics
