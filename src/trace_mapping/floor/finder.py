@@ -105,7 +105,9 @@ class FloorFinder:
 
 def _mark_cliffs(rises: Array, shown: Array, step: float) -> None:
     """Show a drop where two floors meet that are too far apart in height, as beside a ramp."""
-    is_floor, around = shown == FLOOR, np.ones((2 * _CLIFF + 1,) * 2, np.uint8)
+    # A thin strip at the foot of a wall, seen beyond a gap in the depth, has no sure height.
+    strips, around = np.ones((3, 3), np.uint8), np.ones((2 * _CLIFF + 1,) * 2, np.uint8)
+    is_floor = cv2.morphologyEx((shown == FLOOR).view(np.uint8), cv2.MORPH_OPEN, strips) > 0
     highest = cv2.dilate(np.where(is_floor, rises, np.float32(-1e3)), around)
     lowest = cv2.erode(np.where(is_floor, rises, np.float32(1e3)), around)
     shown[is_floor & ((highest - rises > step) | (rises - lowest > step))] = DROP

@@ -21,6 +21,7 @@ TILT = 0.04  #: radians by which a frame's pitch and roll may be wrong
 _LEVEL = 0.07  #: a bearing whose usual slope is under this is level, in a frame that is tilted
 _TILT_LEFT = 0.015  #: radians of that tilt that remain once it is taken out
 _STRIPE = 3  #: bearings to either side that outvote one
+_FRINGE = 3  #: bins over which noise spreads a wall
 _WINDOW = 0.45  #: metres over which small steps must not add up to more than a ramp
 _TREND = 0.3  #: metres of floor whose slope is carried across a hole in the depth
 _OF_SIGHT = 0.8  #: a way down is believed only up to this share of the line of sight's slope
@@ -135,7 +136,7 @@ def _grow(fan: Fan, ray: _Ray, first: int, heights: Array, shown: Array) -> floa
     heights[first], last, end = high[first], first, -1
     refused, other = False, np.inf  # since the last floor; the height of what was refused
     for k in range(first + 1, len(low)):
-        if low[k] == np.inf:
+        if low[k] == np.inf or _is_fringe(ray, heights[last], last, k):
             continue
         least, most = _limits(fan, ray, heights, last, k, refused)
         if abs(low[k] - other) < _EVEN:  # Another surface stays one, however far it goes on.
@@ -162,6 +163,19 @@ def _grow(fan: Fan, ray: _Ray, first: int, heights: Array, shown: Array) -> floa
         if shown[k] != FLOOR:
             other, end = low[k], last if end < 0 else end
     return ((last if end < 0 else end) - first) * pace
+
+
+@kernel
+def _is_fringe(ray: _Ray, floor: float, last: int, k: int) -> bool:
+    """Whether bin `k`, after a gap in the depth, holds only what noise has put before a wall.
+
+    Such points hang over the `floor`'s height at `last`, and over the wall's foot behind them.
+    """
+    behind = ray.low[k + 1 : k + 1 + _FRINGE]
+    if k - last < 3 or not len(behind) or ray.low[k] < floor + BUMP:
+        return False
+    is_wall = (ray.high[k + 1 : k + 1 + _FRINGE] > ray.low[k] + _EVEN).any()
+    return bool(ray.low[k] > behind.min() + _EVEN or (is_wall and ray.low[k] > behind.min()))
 
 
 @kernel
