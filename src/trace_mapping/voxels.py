@@ -68,9 +68,9 @@ class VoxelMap:
             raise InputError("a frame needs a finite pose, and depth of its camera's size")
         depth, reach = capped_at(frame.depth, camera.far)
         depth = denoised(depth) if self._settings.denoise else depth
+        depth = without_ghosts(depth, self.noise) if self.noise else depth
         if self.relief:
             self.relief.update(frame, depth)
-        depth = without_ghosts(depth, self.noise) if self.noise else depth
         self._carve(frame, depth, reach, coarse, self.relief)
         if self.relief and self.noise and frame.color is not None:
             rays = floor_rays(frame)

@@ -21,17 +21,19 @@ class Routes(NamedTuple):
     previous: Array  #: (N,) the node before each one; negative at the source and without a way
 
     @classmethod
-    def search(cls, neighbours: Array, costs: Array, source: int) -> Routes:
+    def search(cls, neighbours: Array, costs: Array, source: int | Array) -> Routes:
         """Search a directed graph whose node i has edges to `neighbours[i]`, (N, E).
 
-        `costs` broadcasts to (N, E) and is positive. A negative neighbour is no edge.
+        `costs` broadcasts to (N, E) and is positive. A negative neighbour is no edge. With several
+        sources, each node gets the way from the nearest.
         """
         count, width = neighbours.shape
         # A missing edge becomes a loop, which no path takes: that is quicker than dropping it.
         ends = np.where(neighbours >= 0, neighbours, np.arange(count, dtype=np.int32)[:, None])
         edges = np.broadcast_to(costs, neighbours.shape).ravel()
         graph = csr_matrix((edges, ends.ravel(), np.arange(count + 1) * width), (count, count))
-        return cls(*csgraph.dijkstra(graph, indices=source, return_predecessors=True))
+        found = csgraph.dijkstra(graph, True, source, True, min_only=bool(np.ndim(source)))
+        return cls(*found[:2])
 
     def path(self, node: int) -> Array:
         """(P,) nodes from the source to a `node` that can be reached."""

@@ -14,6 +14,7 @@ from trace_core.snapshot import MapSnapshot
 from trace_core.trajectory import Plan
 from trace_planner.motion import first_waypoints, motion_of
 from trace_planner.roadmaps.base import margins, passes
+from trace_planner.roadmaps.lookouts import Lookouts
 from trace_planner.settings import TraceSettings
 from trace_planner.trace.history import ObservationHistory
 from trace_planner.trace.horizon import Horizon
@@ -41,6 +42,7 @@ class TracePlanner:
         self._information = InformationModel(settings, robot, camera)
         self._history = ObservationHistory(self._information)
         self._sampler = ViewpointSampler(settings, self._motion, self._roadmap, self._information)
+        self._lookouts = Lookouts(robot, camera) if robot.terrain else None
         self._horizons = 0
 
     def plan(self, snapshot: MapSnapshot, state: Array) -> Plan | None:
@@ -52,8 +54,13 @@ class TracePlanner:
         # The roadmap is measured afresh inside this field, wherever the map may have changed.
         travelled = np.vstack([self._history.start, snapshot.track, robot.place(state).position])
         self._history.update(snapshot)
-        field = robot.distance_field(space, Box.around(travelled, self._surroundings))
+        around = Box.around(travelled, self._surroundings)
+        field = robot.distance_field(space, around)
         reachable = self._roadmap.search(space, field, state, rng)
+        if self._lookouts and (
+            look := self._lookouts.plan(field, robot.hopeful_field(space, around), reachable)
+        ):
+            return look
         candidates = self._sampler.candidates(snapshot, reachable, rng)
         if candidates is None:
             return None
@@ -87,7 +94,7 @@ class TracePlanner:
             "demand": self._information,
             "ledger": self._history,
             "survey": self._sampler,
-        }
+        } | ({"lookouts": self._lookouts} if self._lookouts else {})
 
     def _choose(self, field: DistanceField, plans: list[Plan], routes: list[Route]) -> Plan | None:
         """The safe part of the cheapest plan that gets anywhere, or else of its bare route.

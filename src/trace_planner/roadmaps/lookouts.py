@@ -1,0 +1,152 @@
+"""Where a ground robot must stand to see the patch of floor that keeps it from going on.
+
+A low, level camera is blind to the floor within about a metre. Beside a door or a bed, that leaves
+unseen patches with known floor beyond them. They are too small to attract a planner.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from trace_core import poses
+from trace_core.arrays import Array, State
+from trace_core.camera import Camera
+from trace_core.occupancy import DistanceField
+from trace_core.robot import Robot
+from trace_core.trajectory import Plan
+from trace_planner.graph import NEIGHBOURS, Routes, grid_neighbours
+from trace_planner.roadmaps.base import Reachable
+
+#: A place is cut off if none within this many metres can be reached, over so many m² at least.
+_CUT_OFF, _LEAST_AREA = 0.7, 0.1
+#: Metres of the way there, at most, and the factor on those that lead over unseen floor.
+_LONGEST_WAY, _UNSEEN = 4.0, 3.0
+#: Metres beyond the nearest floor in view within which the floor shows well, even if it is glossy.
+_BAND = 0.05, 0.75
+#: A view must show this share of a patch. Seconds that any look costs, beside the way to it.
+_LEAST_SHARE, _LOOK_SECONDS = 0.2, 6.0
+#: The longest way to a lookout, and the metres that the body moves between its keyframes.
+_FARTHEST_SECONDS, _BETWEEN_VIEWS = 15.0, 0.2
+#: A patch is given up after so many looks at places within so many metres of it.
+_TRIES, _SAME_PATCH = 3, 0.6
+#: Metres and radians within which two views are the same.
+_SAME_VIEW = 0.25
+_POINTS, _SHORTLIST, _KEPT = 24, 200, 64
+_STEPS = NEIGHBOURS[NEIGHBOURS[:, 2] == 0]
+
+
+class Lookouts:
+    """Finds such places for a robot with a `terrain`, and remembers which it has tried."""
+
+    def __init__(self, robot: Robot, camera: Camera) -> None:
+        assert robot.terrain
+        self._robot, self._camera, self._level = robot, camera, robot.terrain.level
+        self._needed = robot.radii.max() + robot.clearance
+        eye = robot.camera_poses(np.zeros(len(robot.state_names)))
+        lowest = eye[:3, :3] @ (0, camera.half_extent[1], 1)
+        blind = (eye[2, 3] - self._level) * np.hypot(*lowest[:2]) / max(-lowest[2], 1e-3)
+        self._farthest = blind + _BAND[1]
+        self._tried = np.zeros((0, 5))  # a patch's x and y, and the state from which it was seen
+
+    def plan(
+        self, sure: DistanceField, hopeful: DistanceField, reachable: Reachable
+    ) -> Plan | None:
+        """The way to where the most of a patch shows soonest, if there is a patch to look at.
+
+        The planar fields are the robot's `distance_field` and `hopeful_field`, on one grid.
+        """
+        (left, front, _), (right, back, _) = sure.grid.box.lower, sure.grid.box.upper
+        x, y = reachable.states[:, :2].T
+        inside = (x > left) & (x < right) & (y > front) & (y < back)
+        nodes = np.flatnonzero(np.isfinite(reachable.seconds) & inside)
+        patches = self._patches(sure, hopeful, reachable.states[nodes])
+        if not patches:
+            return None
+        nodes = nodes[reachable.seconds[nodes] < _FARTHEST_SECONDS]
+        nodes = nodes[self._robot.field_margins(sure, reachable.states[nodes]) > 0]
+        best, most, looked_at = -1, 0.0, np.zeros(2)
+        for patch in patches:
+            middle = patch.mean(0)[:2]
+            tried = self._tried[np.hypot(*(self._tried[:, :2] - middle).T) < _SAME_PATCH, 2:]
+            if len(tried) >= _TRIES:
+                continue
+            near = nodes[np.hypot(*(reachable.states[nodes, :2] - middle).T) < self._farthest + 1]
+            near = near[~_is_among(reachable.states[near], tried)]
+            worth = self._worth(hopeful, patch, reachable.states[near], reachable.seconds[near])
+            if worth.max(initial=0) > most:
+                best, most, looked_at = int(near[worth.argmax()]), worth.max(), middle
+        if best < 0 or len(way := reachable.route(best)) < 2:
+            return None
+        self._tried = np.vstack([self._tried, np.append(looked_at, way[-1])])[-_KEPT:]
+        moved = np.cumsum(self._robot.displacement(way[1:], way[:-1])) // _BETWEEN_VIEWS
+        return Plan(way, np.array([False, *(np.diff(moved, prepend=0)[:-1] > 0), True]))
+
+    def state_dict(self) -> State:
+        return {"tried": self._tried}
+
+    def restore(self, state: State) -> None:
+        self._tried = state.get("tried", self._tried)
+
+    def _patches(self, sure: DistanceField, hopeful: DistanceField, reached: Array) -> list[Array]:
+        """For each place that is cut off from (N, 3) states, the (P, 3) floor that is in doubt."""
+        grid, cell = sure.grid, sure.grid.cell[0]
+        is_reached = np.zeros(grid.shape, bool)
+        x, y, _ = grid.index(reached).T
+        is_reached[x, y] = True
+        roomy = sure.values > self._needed
+        cut_off = roomy & (ndimage.distance_transform_edt(~is_reached) * cell > _CUT_OFF)
+        labels = ndimage.label(cut_off)[0]
+        large = np.flatnonzero(np.bincount(labels.ravel())[1:] * cell**2 >= _LEAST_AREA) + 1
+        if not len(large):
+            return []
+
+        possible = (hopeful.values > self._needed - cell / 2) | is_reached | roomy
+        cells, neighbours = grid_neighbours(possible, _STEPS)
+        factors = np.where(roomy[possible], 1, _UNSEEN)[:, None]
+        metres = cell * np.linalg.norm(_STEPS, axis=1) * factors
+        ways = Routes.search(neighbours, metres, np.flatnonzero(is_reached[possible]))
+        in_doubt = np.argwhere((sure.values <= 0) & (hopeful.values > 0))
+        patches = []
+        for label in large:
+            costs = np.where(labels[possible] == label, ways.cost, np.inf)
+            if costs.min() < _UNSEEN * _LONGEST_WAY:
+                patch = _first_beside(
+                    cells[ways.path(int(costs.argmin()))], in_doubt, self._needed / cell
+                )
+                if len(patch):
+                    points = grid.centres(patch[:: len(patch) // _POINTS + 1])
+                    patches.append(
+                        np.column_stack([points[:, :2], np.full(len(points), self._level)])
+                    )
+        return patches
+
+    def _worth(self, hopeful: DistanceField, patch: Array, states: Array, seconds: Array) -> Array:
+        """(N,) the share of a (P, 3) patch that each of (N, 3) states shows, for its time."""
+        eyes, rotations, _ = self._robot.place(states)
+        offsets = patch - eyes[:, None]
+        x, y, z = np.moveaxis(offsets @ rotations, -1, 0)
+        wide, high = self._camera.half_extent
+        shown = (np.abs(x) < 0.85 * wide * z) & (y < high * (z - _BAND[0])) & (z < self._farthest)
+        worth = shown.mean(1) / (seconds + _LOOK_SECONDS)
+        short = np.argsort(-worth, kind="stable")[:_SHORTLIST]
+        # The last part of a line of sight is the patch itself.
+        along = np.linspace(0.1, 0.95, 24)[:, None]
+        lines = eyes[short, None, None] + offsets[short, :, None] * along
+        shares = (shown[short] & (hopeful.at(lines) > 0).all(-1)).mean(1)
+        worth[:] = 0
+        worth[short] = np.where(shares < _LEAST_SHARE, 0, shares) / (seconds[short] + _LOOK_SECONDS)
+        return worth
+
+
+def _first_beside(way: Array, cells: Array, reach: float) -> Array:
+    """Those of (N, 3) cells within `reach` cells of a (W, 3) way, where it first comes by any."""
+    cells = cells[((cells >= way.min(0) - reach) & (cells <= way.max(0) + reach)).all(1)]
+    beside = np.linalg.norm(way[:, None] - cells, axis=-1) <= reach
+    first = int(beside.any(1).argmax())
+    return cells[beside[first : first + 2 * round(reach)].any(0)]
+
+
+def _is_among(states: Array, others: Array) -> Array:
+    """(N,) bool: which of (N, 3) states give the same view as one of (M, 3) others."""
+    offsets = states[:, None] - others
+    turns = np.abs(poses.wrap(offsets[..., 2]))
+    return np.asarray((np.maximum(np.hypot(*offsets.T[:2]).T, turns) < _SAME_VIEW).any(1))
