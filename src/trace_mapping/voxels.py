@@ -59,7 +59,9 @@ class VoxelMap:
         self._nearness = np.zeros(self.space.grid.shape if noise else (0, 0, 0), np.uint8)
         self._fine_hits = np.zeros(self._nearness.shape, np.uint8)
         self._farthest = np.inf  # metres within which fine cells are cleared
-        self.relief = Relief(robot, self.space, self.grid) if robot and robot.terrain else None
+        self.relief: Relief | None = None
+        if robot and robot.terrain:
+            self.relief = Relief(robot, self.space, self.grid, noisy=noise > 0)
 
     def integrate(self, frame: Frame, coarse: bool = True) -> None:
         """Update the fine cells from a frame's depth, and the voxels too if `coarse`."""

@@ -30,10 +30,15 @@ _log = logging.getLogger(__name__)
 
 
 class Relief:
-    """The floor under a ground robot's fine cells, `space`, and under its coarse `voxels`."""
+    """The floor under a ground robot's fine cells, `space`, and under its coarse `voxels`.
 
-    def __init__(self, robot: Robot, space: OccupancyGrid, voxels: Grid) -> None:
-        self._finder, self._voxels = FloorFinder(robot, space), voxels
+    If depth is `noisy`, a drop is believed only from near.
+    """
+
+    def __init__(
+        self, robot: Robot, space: OccupancyGrid, voxels: Grid, noisy: bool = False
+    ) -> None:
+        self._finder, self._voxels, self._noisy = FloorFinder(robot, space), voxels, noisy
         #: (X, Y) metres above the level under the coarse voxels, as last seen; NaN if never
         self.heights = np.full(voxels.shape[:2], np.nan, np.float32)
         #: Whether the floor has been seen to give no depth, which `NO_DEPTH` puts in words.
@@ -72,7 +77,7 @@ class Relief:
         layers = cells[(*view.window, slice(self._finder.layers))]
         unknown = (layers == UNKNOWN).all(2)
         layers[(view.shown == FLOOR) & (unknown | ~view.unsure)] = OCCUPIED
-        layers[(view.shown == DROP) & (unknown | (view.ahead < _NEAR))] = FREE
+        layers[(view.shown == DROP) & ((unknown & (not self._noisy)) | (view.ahead < _NEAR))] = FREE
 
     def over_cells(self, sight: Sight) -> Sight:
         """A sight of the fine cells, with their columns on the floor."""
