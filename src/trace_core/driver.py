@@ -29,6 +29,8 @@ class Driver(ABC):
     lockstep: ClassVar[bool] = False
     #: True where a pose that repeats is no fault, as with wheels that stand still.
     repeats_pose: ClassVar[bool] = False
+    #: True if it can `join` one trajectory to another. Else the robot comes to rest between them.
+    joins: bool = False
     remark: str | None = None  #: what its user should know just now, though it goes on
 
     @property
@@ -57,12 +59,15 @@ class Driver(ABC):
     def begin(self, trajectory: Trajectory) -> None:  # noqa: B027
         """Get ready to steer along a trajectory of at least two states."""
 
+    def join(self, passed: int) -> None:  # noqa: B027
+        """From now on it steers a longer trajectory, which lacks the first `passed` states."""
+
     @abstractmethod
     def steer(self, trajectory: Trajectory, state: Array, seconds: float) -> bool:
         """One control step, `seconds` after the last. False once the motion is over.
 
         The (D,) `state` and the trajectory are in the map's frame. The gate may have replaced the
-        trajectory with a prefix of it.
+        trajectory with a prefix of it. If the driver `joins`, it may also have moved with the map.
         """
 
     @abstractmethod

@@ -72,7 +72,7 @@ class VirtualDriver(Driver):
 
     @abstractmethod
     def state_dict(self) -> State:
-        """All that a resumed mission needs to go on alike. The robot is at rest."""
+        """All that a resumed mission needs to go on alike, at rest or just after an arrival."""
 
     @abstractmethod
     def restore(self, state: State) -> None: ...

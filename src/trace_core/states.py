@@ -18,3 +18,8 @@ def corrected(robot: Robot, state: Array, correction: Array) -> Array:
     named |= dict(zip("xyz", position, strict=True))
     named["yaw"] += math.atan2(correction[1, 0], correction[0, 0])
     return np.array([named[name] for name in robot.state_names])
+
+
+def all_corrected(robot: Robot, states: Array, correction: Array) -> Array:
+    """As `corrected`, for (N, D) states."""
+    return np.reshape([corrected(robot, state, correction) for state in states], states.shape)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from trace_core.arrays import Array
+from trace_core.arrays import Array, State
 
 #: Consecutive states of a trajectory put the camera at most this far apart.
 MAX_STEP_M = 0.05
@@ -74,3 +74,6 @@ class Trajectory:
         keyframes[len(self) - 1] |= other.keyframes[0]
         times = np.concatenate([self.times, self.duration + other.times[1:]])
         return Trajectory(np.vstack([self.states, other.states[1:]]), times, keyframes)
+
+    def state_dict(self) -> State:
+        return {"states": self.states, "times": self.times, "keyframes": self.keyframes}

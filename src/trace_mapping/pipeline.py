@@ -216,7 +216,7 @@ class MappingPipeline:
         return keyframe, anchor
 
     def settle(self, last: bool = False) -> Shift | None:
-        """End a horizon, with the robot at rest: the maps go where the poses now are.
+        """End a horizon: the maps go where the poses now are. A path under way must follow.
 
         None if given poses stand. After the `last` one, poses are optimised to the end.
         """

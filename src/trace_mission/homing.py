@@ -55,7 +55,7 @@ class Homing:
             return rules.CALLED_HOME
         if ending or not settings.return_home:
             return ending
-        if orders.battery is not None and orders.battery < settings.low_battery:
+        if self._battery_is_low():
             return rules.BATTERY_LOW
         if self._spare() < _LEG or stages.clock.now > self._planned_at + _STALE:
             self._plan_way()
@@ -63,6 +63,16 @@ class Homing:
             return rules.BUDGET
         orders.homeward, self._shortest, self._tries = None, math.inf, 0
         return None
+
+    def lets_go_on(self, seconds: float) -> bool:
+        """Whether the robot may explore without a rest, after a horizon of so many `seconds`."""
+        settings, orders = self._settings, self._orders
+        if orders.called or orders.homeward:
+            return False
+        if not settings.return_home:
+            return True
+        is_stale = self._stages.clock.now > self._planned_at + _STALE
+        return not (self._battery_is_low() or is_stale or self._spare() < _LEG + seconds)
 
     def next(self, reason: str) -> tuple[Step, Plan] | str:
         """The next horizon of a mission that is ending for `reason`, or its final stop reason."""
@@ -116,6 +126,10 @@ class Homing:
         if state:
             self._length, self._planned_at, self._shortest, tries = state["way"].tolist()
             self._tries = int(tries)
+
+    def _battery_is_low(self) -> bool:
+        charge = self._orders.battery
+        return charge is not None and charge < self._settings.low_battery
 
     def _arrived(self) -> bool:
         """A robot that has tried, and come nearly home, would get no nearer by trying again."""

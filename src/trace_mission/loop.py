@@ -4,14 +4,16 @@ import json
 import logging
 import threading
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Protocol, cast
 
 import numpy as np
 
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.errors import InputError
 from trace_core.robot import Robot
-from trace_core.trajectory import Plan
+from trace_core.trajectory import Plan, Trajectory
 from trace_io.checkpoint import Checkpoint
 from trace_mission import rules
 from trace_mission.clock import Clock
@@ -24,6 +26,8 @@ from trace_mission.settings import MissionSettings
 _MAX_UNSAVED_WALL_SECONDS = 120.0
 #: A place to look at is given up after this many horizons in a row that the gate has cut short.
 _VISITS = 4
+#: No plan is made ahead that the budget would cut to fewer seconds than this.
+_LEAST_SECONDS = 1.0
 
 _log = logging.getLogger(__name__)
 
@@ -58,6 +62,23 @@ class Stages(Protocol):
         """Carry on from what `state_dict()` returned."""
 
 
+class OverlappingStages(Stages, Protocol):
+    """Those that return a plan that `overlaps`. Its `move` may end with the robot under way.
+
+    The loop then calls `plan`, which starts from the end of what is `ahead`, and the next `move`
+    goes on from there. Or else it calls `finish`.
+    """
+
+    ahead: Trajectory | None  #: what is left of the last motion, if the robot is still under way
+    real_time: bool  #: whether the robot goes on while the stages are not called
+
+    def hand_over(self, plan: Plan, seconds: float) -> None:
+        """Say what the next `move` will be, before the `map` that comes first."""
+
+    def finish(self) -> MotionOutcome:
+        """Do what is `ahead`, and come to rest. The outcome is that of the whole horizon."""
+
+
 class Loop:
     """Runs horizons until a rule stops it or `interrupt` is set.
 
@@ -82,23 +103,37 @@ class Loop:
         self._is_full, self._orders = is_full, orders
         self._homing = Homing(settings, stages, orders) if orders else None
         self._pending: tuple[Step, Plan] | None = None
+        self._follows = False  # whether that was planned before the last horizon's end
         self._saved_at = self._saved_at_wall = 0.0
 
     def run(self) -> str:
         """Explore, and return why it ended."""
         reason = self._explore()
         self._save()
+        if self._follows:
+            self._pay_for_last_map()
         return reason
+
+    @property
+    def _overlapping(self) -> OverlappingStages:
+        return cast(OverlappingStages, self._stages)
+
+    @property
+    def _ahead(self) -> Trajectory | None:
+        return self._overlapping.ahead if self._follows else None
 
     def _explore(self) -> str:
         while not self._interrupt.is_set():
+            if self._follows and self._horizons_left() <= 0:
+                return rules.HORIZONS
             choice = self._pending or self._choose()
             if isinstance(choice, str):
                 return choice
             step, plan = self._pending = choice
             self._save_if_due(plan)
-            self._carry_out(step, plan)
-            self._pending = None
+            following = self._carry_out(step, plan)
+            self._pending = None if following is None else ("plan", following)
+            self._follows = following is not None
             for observer in self._observers:
                 observer()
         return rules.INTERRUPTED
@@ -150,20 +185,60 @@ class Loop:
         if self._orders and self._orders.look_at is self._orders.visiting:
             self._orders.look_at = None
 
-    def _carry_out(self, step: Step, plan: Plan) -> None:
-        stages, homing, robot = self._stages, self._homing, self._stages.robot
+    def _carry_out(self, step: Step, plan: Plan) -> Plan | None:
+        """One horizon. Returns the next one's plan, if that has been made ahead."""
+        stages, homing, seconds = self._stages, self._homing, self._allowance(plan)
         if homing:
-            seconds, start = homing.allowance(plan), stages.here
-        else:
-            seconds = rules.allowance(self._settings, stages.clock.now)
-        motion = stages.move(plan, seconds)
-        growth = stages.map()
+            _, wanted = rules.wanted(stages.robot, plan, seconds, stages.here, self._ahead)
+        motion, following = stages.move(plan, seconds), None
+        if self._settings.overlap and plan.overlaps:
+            following = self._plan_ahead(motion)
+            motion = motion if following else self._overlapping.finish()
+        with stages.clock.deferring() if following else nullcontext():
+            growth = stages.map()
         stages.record.close(step, stages.clock.seconds, growth, motion, plan.costs)
         if homing:
-            wanted = rules.timed(robot, rules.from_state(robot, plan, start), seconds)
             homing.note(step, wanted, motion)
         if step == "visit" and not motion.refused_s:
             self._end_visit()
+        return following
+
+    def _allowance(self, plan: Plan) -> float:
+        if self._homing:
+            return self._homing.allowance(plan)
+        return rules.allowance(self._settings, self._stages.clock.now)
+
+    def _horizons_left(self) -> float:
+        return (self._settings.horizons or np.inf) - self._stages.record.count
+
+    def _plan_ahead(self, motion: MotionOutcome) -> Plan | None:
+        """The planner's next plan, unless anything else may come after this motion."""
+        stages, settings, orders = self._overlapping, self._settings, self._orders
+        left = stages.ahead.duration if stages.ahead else 0.0
+        soon = stages.clock.now + left + _LEAST_SECONDS
+        # A simulation that is ended by its count stays under way, so that more horizons resume it
+        # into the very mission that would have had them from the start.
+        must_rest = self._horizons_left() <= 1 and (stages.real_time or settings.return_home)
+        if (
+            must_rest
+            or self._interrupt.is_set()
+            or rules.stalled(motion)
+            or rules.stop_reason(settings, stages.record, soon, self._is_full)
+            or (orders and orders.look_at is not None)
+            or (self._homing and not self._homing.lets_go_on(motion.planned_s + left))
+        ):
+            return None
+        with stages.clock.deferring():
+            plan = stages.plan("plan")
+        if plan is not None:
+            stages.hand_over(plan, self._allowance(plan))
+        return plan
+
+    def _pay_for_last_map(self) -> None:
+        """No motion follows the last horizon, so the robot stands for its seeding after all."""
+        clock, horizons = self._stages.clock, self._stages.record.horizons
+        clock.spend("map", clock.owed["map"])
+        horizons[-1] = replace(horizons[-1], time=clock.now, seconds=dict(clock.seconds))
 
     def _save_if_due(self, plan: Plan) -> None:
         """Save now, with the plan, if the checkpoint would be too old by the horizon's end."""
@@ -172,6 +247,7 @@ class Loop:
             return
         mapping = np.diff([0.0, *(horizon.seconds["map"] for horizon in horizons)])[-5:].max()
         end = clock.now + rules.timed(self._stages.robot, plan, np.inf).duration + mapping
+        end += max(self._ahead.duration if self._ahead else 0.0, clock.owed["plan"])
         if (
             end - self._saved_at > (self._settings.checkpoint_interval or 0)
             or clock.wall - self._saved_at_wall > _MAX_UNSAVED_WALL_SECONDS
@@ -187,6 +263,7 @@ class Loop:
         )
         if self._pending:
             state |= nest("pending", _plan_state(*self._pending))
+            state["follows"] = np.array(self._follows)
         if self._orders and self._homing:
             state |= nest("orders", self._orders.state_dict())
             state |= nest("homing", self._homing.state_dict())
@@ -205,6 +282,7 @@ class Loop:
                 self._homing.restore(unnest("homing", state))
             if pending := unnest("pending", state):
                 self._pending = _restored_plan(pending)
+                self._follows = bool(state.get("follows", False))
         except (LookupError, ValueError, TypeError) as error:
             raise InputError(
                 f"the checkpoint is of another kind of mission ({error!r:.100}). "
@@ -215,10 +293,12 @@ class Loop:
 
 def _plan_state(step: Step, plan: Plan) -> State:
     notes = json.dumps([step, plan.costs, bool(plan.senses_in_transit)], default=float)
+    overlaps = {"overlaps": np.array(plan.overlaps)}
     views = {} if plan.views is None else {"views": plan.views}
-    return {"waypoints": plan.waypoints, "notes": np.array(notes), **views}
+    return {"waypoints": plan.waypoints, "notes": np.array(notes), **views} | overlaps
 
 
 def _restored_plan(state: State) -> tuple[Step, Plan]:
     step, costs, senses_in_transit = json.loads(str(state["notes"]))
-    return step, Plan(state["waypoints"], state.get("views"), costs, senses_in_transit)
+    overlaps = bool(state.get("overlaps", False))
+    return step, Plan(state["waypoints"], state.get("views"), costs, senses_in_transit, overlaps)

@@ -115,7 +115,8 @@ def _is_poorer(folder: Path, earlier: Path) -> bool:
 
 def is_behind(state: State, results: dict[str, Any]) -> bool:
     """Whether a checkpoint's `state` is older than the `results`."""
-    saved = sum(float(state.get(f"clock.{account}", 0)) for account in ("plan", "map", "move"))
+    accounts = "plan", "map", "move", "owed_map"
+    saved = sum(float(state.get(f"clock.{account}", 0)) for account in accounts)
     return saved < _seconds(results) - _SAME_TIME
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def next_steps(settings: MissionSettings, record: Record) -> list[Step]:
     return ["recover", "plan"] if stalled(last) else ["plan", "recover"]
 
 
-def stalled(horizon: HorizonEntry) -> bool:
+def stalled(horizon: HorizonEntry | MotionOutcome) -> bool:
     """Whether the gate stopped the robot as soon as it set off."""
     return horizon.refused_s > 0 and horizon.planned_s - horizon.refused_s < _STALLED_SECONDS
 
@@ -88,21 +89,48 @@ def from_state(robot: Robot, plan: Plan, state: Array) -> Plan:
     for angle in robot.periodic:
         turn = waypoints[1, angle] - waypoints[0, angle]
         waypoints[1:, angle] += poses.wrap(turn) - turn
-    return Plan(waypoints, views, plan.costs, plan.senses_in_transit)
+    return replace(plan, waypoints=waypoints, views=views)
 
 
 def timed(robot: Robot, plan: Plan, seconds: float) -> Trajectory:
     """The plan's trajectory, brought to rest with a keyframe at its first state after `seconds`."""
     whole = robot.trajectory(plan)
-    count = int(np.searchsorted(whole.times, seconds, side="right")) + 1
+    count = int(np.searchsorted(whole.times, max(seconds, 0), side="right")) + 1
     if count >= len(whole):
         return whole
     states = whole.states[:count]
     return Trajectory(states, robot.times(states), np.append(whole.keyframes[: count - 1], True))
 
 
-def outcome(wanted: Trajectory, passed: int) -> MotionOutcome:
-    """The motion of a horizon in which the gate let `passed` of the wanted states through."""
+def wanted(
+    robot: Robot, plan: Plan, seconds: float, here: Array, ahead: Trajectory | None
+) -> tuple[Trajectory, Trajectory]:
+    """A plan's own trajectory from a (D,) state or after what is `ahead`, and the two together.
+
+    Together they last about `seconds` at most.
+    """
+    if ahead is None:
+        own = timed(robot, from_state(robot, plan, here), seconds)
+        return own, own
+    own = timed(robot, from_state(robot, plan, ahead.states[-1]), seconds - ahead.duration)
+    return own, ahead.then(own)
+
+
+def lead(settings: MissionSettings, plan: Plan, own: Trajectory, seconds: float) -> float:
+    """Seconds before it is needed at which to begin the next plan, which takes so many `seconds`.
+
+    At least half of this plan's `own` trajectory is seen first. Without overlap, it never is.
+    """
+    return min(seconds, own.duration / 2) if settings.overlap and plan.overlaps else -math.inf
+
+
+def outcome(wanted: Trajectory, passed: int, ahead: Trajectory | None = None) -> MotionOutcome:
+    """The motion of a horizon in which the gate let `passed` of the wanted states through.
+
+    What is still `ahead` belongs to the next horizon.
+    """
+    if ahead:
+        return MotionOutcome(float(wanted.times[max(len(wanted) - len(ahead), 0)]))
     return MotionOutcome(wanted.duration, wanted.duration - float(wanted.times[max(passed, 1) - 1]))
 
 

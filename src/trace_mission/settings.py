@@ -82,6 +82,9 @@ class MissionSettings(Group):
         0.2, ge=0, lt=1, description="With return_home, turn back below this share of charge."
     )
     look_around: bool = Field(True, description="Open with a look-around.")
+    overlap: bool = Field(
+        True, description="Plan the next horizon, and seed the last one, while the robot moves."
+    )
     finish_horizon: bool = Field(
         False, description="Finish the horizon in which the budget runs out, rather than cut it."
     )
@@ -143,6 +146,7 @@ PROFILES: Profiles = {
     "paper": {
         "mission": {
             "look_around": False,
+            "overlap": False,
             "finish_horizon": True,
             "view_seconds": 0.005,
             "barren_horizons": 5,

@@ -1,6 +1,8 @@
 """A horizon's stages in one process: the pipeline and executor of a robot, on the simulator."""
 
 import threading
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +15,7 @@ from trace_core.keep_out import KeepOut
 from trace_core.robot import Robot
 from trace_core.snapshot import Planner
 from trace_core.states import corrected
-from trace_core.trajectory import Plan
+from trace_core.trajectory import Plan, Trajectory
 from trace_mapping.pipeline import MappingPipeline, make_voxels
 from trace_mapping.surfel_map import SurfelMap
 from trace_mission import rules
@@ -36,7 +38,12 @@ from trace_sim_bridge.world import World
 
 
 class Simulation:
-    """The loop's `Stages`. Of the world it uses only the box, the start and the camera's frames."""
+    """The loop's `OverlappingStages`.
+
+    Of the world it uses only the box, the start and the camera's frames.
+    """
+
+    real_time = False
 
     def __init__(self, settings: Settings, world: World, robot: Robot) -> None:
         self.settings, self.world, self.robot = settings, world, robot
@@ -60,12 +67,15 @@ class Simulation:
         self.latest_plan = Plan(world.start[None])
         self.keyframes: list[Frame] = []
         self.arrival: Arrival | None = None  #: in an earlier run's map
+        self.ahead: Trajectory | None = None
+        self._wanted = robot.trajectory(self.latest_plan)  # this horizon's whole motion
+        self._unsettled = False  # whether frames have come since the maps last followed the poses
         robot.vouch(self.voxels.space, world.start)
         self._executor.connect()
         # What the user vouches for is the first view.
         self._executor.saw(self.voxels.space, self._driver.clock())
         # Settings that the gate cannot work with are refused now, before anything is written.
-        self.gate.admit(self.voxels.space, robot.trajectory(self.latest_plan))
+        self.gate.admit(self.voxels.space, self._wanted)
 
     @property
     def here(self) -> Array:
@@ -84,6 +94,8 @@ class Simulation:
             look_for_place(self, partial(self._arrive, revisit))
 
     def plan(self, step: Step) -> Plan | None:
+        with self.clock.gating():
+            self._settle()
         robot, orders, keep_out = self.robot, self.orders, self._place_keep_out()
         if step == "look":
             return robot.look_around(self.here)
@@ -97,21 +109,57 @@ class Simulation:
             snapshot = self.pipeline.snapshot().limited(robot, keep_out, orders.region)
             if step == "visit":
                 return way_to_view(robot, self.camera, snapshot, self.here, orders.visiting)
-            plan = self.planner.plan(snapshot, self.here)
+            start = self.ahead.states[-1] if self.ahead else self.here
+            plan = self.planner.plan(replace(snapshot, ahead=self.ahead), start)
         self.pipeline.observed.clear()
         return plan
 
+    def hand_over(self, plan: Plan, seconds: float) -> None:
+        """Its robot waits for `move`."""
+
     def move(self, plan: Plan, seconds: float) -> MotionOutcome:
-        executor, driver, clock = self._executor, self._driver, self.clock
+        executor, clock, ahead = self._executor, self.clock, self.ahead
         self.latest_plan, self.keyframes = plan, []
         self._place_keep_out()
-        self.rig.rest(driver.clock(), driver.truth())
-        with clock.gating():
-            wanted = rules.timed(self.robot, rules.from_state(self.robot, plan, self.here), seconds)
-            executor.start()
-            motion = executor.follow(self.voxels.space, wanted)
+        with clock.deferring() if ahead else nullcontext(), clock.gating():
+            seconds -= max(clock.owed["plan"] - (ahead.duration if ahead else 0.0), 0.0)
+            own, self._wanted = rules.wanted(self.robot, plan, seconds, self.here, ahead)
+        if ahead:
+            self._drive(until=clock.has_planned)
+        clock.await_plan()
+        if not executor.busy:
+            self.rig.rest(self._driver.clock(), self._driver.truth())
+        if ahead:
+            executor.extend(own)
+        else:
+            self._set_off(own)
+        lead = rules.lead(self.settings.mission, plan, own, clock.lead)
+        self._drive(until=lambda: clock.has_caught_up() and bool(executor.ahead(lead)))
+        return self._end_motion()
+
+    def finish(self) -> MotionOutcome:
+        if self.ahead:
+            self._drive(until=lambda: False)
+            return self._end_motion()
+        self.clock.catch_up()
+        return self._outcome()
+
+    def map(self) -> Growth:
+        with self.clock.training(self.surfels):
+            self._settle()
+            new = self.pipeline.map_horizon()
+        return self._growth(new)
+
+    def _set_off(self, wanted: Trajectory) -> None:
+        with self.clock.gating():
+            self._executor.start()
+            self._executor.follow(self.voxels.space, wanted)
         if wanted.keyframes[0] or not self.record.times:
-            self._look(bool(wanted.keyframes[0]), plan, moved=not self.record.times)
+            self._look(bool(wanted.keyframes[0]), moved=not self.record.times)
+
+    def _drive(self, until: Callable[[], bool]) -> None:
+        """Move until the robot is at rest, or up to the first frame after which `until()`."""
+        executor, driver, clock = self._executor, self._driver, self.clock
         while executor.busy:
             if self.interrupt.is_set():
                 executor.stop("the mission was interrupted")
@@ -121,19 +169,23 @@ class Simulation:
             self.rig.note(driver.clock(), driver.truth())
             if arrival := driver.take_arrival():
                 clock.move(arrival.seconds)
-                self._look(arrival.keyframe, plan)
+                self._look(arrival.keyframe)
+                if until():
+                    break
         executor.check()
-        if motion.blocked is not None:
-            self.planner.blocked(motion.blocked)
-        clock.train_while_moving(self.surfels, self.interrupt.is_set)
-        self.orders.hear_battery(driver.battery())
-        return rules.outcome(wanted, motion.passed)
 
-    def map(self) -> Growth:
-        with self.clock.training(self.surfels):
-            self._settle()
-            new = self.pipeline.map_horizon()
-        return self._growth(new)
+    def _end_motion(self) -> MotionOutcome:
+        motion, self.ahead, self._unsettled = self._executor.motion, self._executor.ahead(), True
+        if motion and motion.blocked is not None:
+            self.planner.blocked(motion.blocked)
+        self.clock.train_while_moving(self.surfels, self.interrupt.is_set)
+        self.orders.hear_battery(self._driver.battery())
+        return self._outcome()
+
+    def _outcome(self) -> MotionOutcome:
+        motion, wanted = self._executor.motion, self._wanted
+        assert motion
+        return rules.outcome(wanted, len(wanted) - motion.undone, self.ahead)
 
     def _arrive(self, revisit: Revisit) -> Growth:
         """In place of `map`, after the look-around."""
@@ -174,12 +226,15 @@ class Simulation:
 
     def _settle(self) -> None:
         """Have the maps, and all that remembers places in them, follow the poses."""
-        if shift := self.pipeline.settle():
-            self._executor.correction = self.pipeline.correction
-            self.gate.move(shift.robot)
-            self.planner = self._new_planner() if shift.far else self.planner
+        if not self._unsettled:
+            return
+        shift, self._unsettled = self.pipeline.settle(), False
+        self._executor.carry(shift.robot if shift else np.eye(4), self.pipeline.correction)
+        self.ahead = self._executor.ahead()
+        if shift and shift.far:
+            self.planner = self._new_planner()
 
-    def _look(self, keyframe: bool, plan: Plan, moved: bool = True) -> None:
+    def _look(self, keyframe: bool, moved: bool = True) -> None:
         """Take a frame where the robot is, in colour if it is kept or tracked, and map it."""
         reading, pose = self._driver.reported()
         for ago, truth in self.rig.passed() if moved else ():
@@ -187,7 +242,8 @@ class Simulation:
         color = keyframe or self.settings.tracking.correct_poses
         frame = replace(self.rig.capture(self.clock.now, color), pose=pose)
         with self.clock.sensing():
-            seen = self.pipeline.add(frame, reading, coarse=keyframe or plan.senses_in_transit)
+            coarse = keyframe or self.latest_plan.senses_in_transit
+            seen = self.pipeline.add(frame, reading, coarse)
             self._executor.correction = self.pipeline.correction
             blind = self.pipeline.is_blind(seen)
             self._executor.saw(self.voxels.space, self._driver.clock(), blind)
@@ -197,6 +253,7 @@ class Simulation:
     def state_dict(self) -> State:
         state = {"here": self.here} | self._driver.state_dict() | self.pipeline.state_dict()
         state |= nest("arrival", self.arrival.state_dict()) if self.arrival else {}
+        state |= nest("executor", self._executor.state_dict())
         return state | nest_parts(self._parts())
 
     def restore(self, state: State) -> None:
@@ -206,6 +263,8 @@ class Simulation:
         self._driver.restore(state)
         self._executor.correction = self.pipeline.correction
         self._executor.saw(self.voxels.space, self._driver.clock())
+        self._executor.restore(self.voxels.space, unnest("executor", state))
+        self.ahead = self._executor.ahead()
 
     def _parts(self) -> dict[str, Any]:
         """By their keys in a checkpoint."""

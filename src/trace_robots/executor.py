@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from trace_core.arrays import Array
+from trace_core.arrays import Array, State, nest, unnest
 from trace_core.driver import Driver, Reading
 from trace_core.errors import InputError, MissionFault
 from trace_core.occupancy import OccupancyGrid
@@ -36,10 +36,10 @@ _REJOIN = 3
 class Executor:
     """Executes trajectories that pass the gate, and stops the robot when anything is amiss.
 
-    Call `connect`, `start`, and `follow` for each trajectory; `step` at the settings' rate
-    throughout, and `watch` from another thread. Every motion ends in "stopping", which is left only
-    at measured rest, or for a fault that says that the robot may still be moving. All methods may
-    be called from any thread. Times are on `clock`.
+    Call `connect`, `start`, and `follow` or `extend` for each trajectory; `step` at the settings'
+    rate throughout, and `watch` from another thread. Every motion ends in "stopping", which is left
+    only at measured rest, or for a fault that says that the robot may still be moving. All methods
+    may be called from any thread. Times are on `clock`.
     """
 
     reading: Reading  #: set by `connect`
@@ -158,6 +158,35 @@ class Executor:
             self.motion, self.left = Motion(self.gate, space, trajectory, self._clock()), None
             return self.motion
 
+    def extend(self, trajectory: Trajectory) -> Motion:
+        """Take a trajectory that begins at the latest one's last state, and go on without a stop.
+
+        If it comes too late for that, it begins from rest. It is dropped if the other ends early.
+        """
+        with self.lock:
+            assert self.motion
+            self.motion.extend(trajectory, self._clock())
+            return self.motion
+
+    def ahead(self, lead: float = math.inf) -> Trajectory | None:
+        """The rest of a whole motion under way, once it must be extended within `lead` seconds."""
+        with self.lock:
+            motion, driver = self.motion, self.driver
+            if not motion or motion.over or self.mode != "moving":
+                return None
+            braking = (self.robot.braking_time + driver.coasting) * driver.joins
+            seconds = motion.seconds_left / self._begun_at_scale
+            return motion.ahead if seconds - braking < lead else None
+
+    def carry(self, motion: Array, correction: Array) -> None:
+        """The map has made a (4, 4) motion, which gives a new `correction`. The path goes along."""
+        with self.lock:
+            self.correction = correction
+            self._correction.shift(self.reading.state)  # That is no jump.
+            self.gate.move(motion)
+            if self.motion and self.motion.ahead and not self.robot.fixed_base:
+                self.motion.carry(motion)
+
     def limit_speed(self, scale: float) -> None:
         """Keep to this share of every top speed. A moving robot stops, and goes on at the new one.
 
@@ -178,7 +207,7 @@ class Executor:
         with self.lock:
             self.needs_start = reason if self.may_follow else self.needs_start
             if self.motion:
-                self.motion.over = True
+                self.motion.cancel()
             self._brake()
 
     def fail(self, cause: str) -> None:
@@ -232,6 +261,25 @@ class Executor:
                 self.step()
         finally:
             self.driver.close()
+
+    def state_dict(self) -> State:
+        """Of a simulated robot, at rest or with something `ahead`, just after `carry`."""
+        state = self._watchdogs.state_dict()
+        if self.motion and self.ahead():
+            state |= nest("motion", self.motion.state_dict())
+            state["coasting"] = np.array(self.gate.allowance.coasting)
+        return state
+
+    def restore(self, space: OccupancyGrid, state: State) -> None:
+        """Carry on in `space`, once the driver is restored. An older checkpoint has no `state`."""
+        if state:
+            self._watchdogs.restore(state)
+        if motion := unnest("motion", state):
+            self.motion = Motion.restored(self.gate, space, motion)
+            self.gate.allowance.coasting = float(state["coasting"])
+            self.reading, self._stepped_at = self.driver.read(), self._clock()
+            self._correction.shift(self.reading.state)
+            self.mode, self.needs_start, self._commanded = "moving", None, True
 
     @contextmanager
     def _faults_stop(self) -> Iterator[None]:
@@ -299,9 +347,9 @@ class Executor:
 
     def _leave(self, motion: Motion) -> None:
         """End a motion for a pause. One that the gate has cut short leaves nothing worth doing."""
-        whole, ahead, motion.over = motion.trajectory, slice(motion.index + 1, None), True
-        if motion.blocked is None and len(whole.states[ahead]):
-            self.left = Plan(whole.states[ahead], whole.keyframes[ahead])
+        if rest := motion.ahead:
+            self.left = Plan(rest.states[1:], rest.keyframes[1:])
+        motion.cancel()
 
     def _slowed(self, admitted: Trajectory) -> Trajectory:
         """What the driver is given. It is the same object until the gate cuts the trajectory."""
@@ -357,6 +405,9 @@ class Executor:
             motion.locate(state, self.reading.waypoint, self._clock())
 
     def _steer(self, motion: Motion, seconds: float) -> None:
+        if self.driver.joins and (passed := motion.join(self.driver.coasting > 0)) is not None:
+            self.driver.join(passed)
+            self._watchdogs.note_arrival()
         trajectory = self._slowed(motion.trajectory)
         # `watch` may have stopped the robot while this step was held up in its checks.
         if not self._blocked and not self.driver.steer(trajectory, self.state, seconds):

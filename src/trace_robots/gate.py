@@ -13,7 +13,7 @@ from trace_core.grid import Box
 from trace_core.keep_out import KeepOut
 from trace_core.occupancy import REACH, OccupancyGrid
 from trace_core.robot import Robot
-from trace_core.states import corrected
+from trace_core.states import all_corrected
 from trace_core.trajectory import MAX_STEP_RAD, Plan, Trajectory
 from trace_robots.allowance import Allowance
 from trace_robots.settings import GateSettings
@@ -86,10 +86,15 @@ class Gate:
             return CheckResult(start + len(pieces) + 1, states[len(pieces)])
         return CheckResult(len(trajectory), None)
 
-    def admit(self, space: OccupancyGrid, trajectory: Trajectory) -> tuple[Trajectory, CheckResult]:
-        """The safe prefix of a trajectory that has not begun, timed to end at rest."""
+    def admit(
+        self, space: OccupancyGrid, trajectory: Trajectory, start: int = 0
+    ) -> tuple[Trajectory, CheckResult]:
+        """The safe prefix of a trajectory, timed to end at rest.
+
+        Up to state `start` it has been admitted before.
+        """
         self.check_cells(space)
-        result = self.check(space, trajectory)
+        result = self.check(space, trajectory, start)
         admitted = self._cut(trajectory, 0, result.count)
         if self.keep_out and self.allowance.coasting:
             # Only the cells around the way are copied, as this holds up a control step.
@@ -155,8 +160,7 @@ class Gate:
     def move(self, motion: Array) -> None:
         """The map around the robot has made a (4, 4) motion: the way that it came goes along."""
         self._track.states, self._way_back = (
-            np.reshape([corrected(self.robot, state, motion) for state in way], way.shape)
-            for way in (self._track.states, self._way_back)
+            all_corrected(self.robot, way, motion) for way in (self._track.states, self._way_back)
         )
         self._stuck_at = poses.transform(motion, self._stuck_at)
 

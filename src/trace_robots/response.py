@@ -119,11 +119,25 @@ class ResponseLearner:
         return self.response.gains * step, self.response.gains * self._velocities[self._best]
 
     def state_dict(self) -> State:
-        return {"sums": self._sums.copy(), "windows": np.array(self._windows)}
+        times, odometers = zip(*self._odometers, strict=True)
+        return {
+            "sums": self._sums.copy(),
+            "windows": np.array(self._windows),
+            "times": np.array([self._time, self._located_at, self._window_began, *times]),
+            "odometers": np.array([self._velocities, *odometers]),
+            "odometry": np.array(
+                [self._measured, *([] if self._odometry is None else [self._odometry])]
+            ),
+        }
 
     def restore(self, state: State) -> None:
         self._sums, self._windows = state["sums"].copy(), float(state["windows"])
         self._choose()
+        if "times" in state:  # An older checkpoint's robot is at rest.
+            self._time, self._located_at, self._window_began, *times = state["times"].tolist()
+            self._velocities, *odometers = state["odometers"]
+            self._odometers = deque(zip(times, odometers, strict=True))
+            self._measured, self._odometry = [*state["odometry"].copy(), None][:2]
 
     def _odometer(self, time: float) -> Array:
         later, reading = self._odometers[-1]

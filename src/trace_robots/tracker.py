@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trace_core.arrays import Array
+from trace_core.arrays import Array, State
 from trace_core.trajectory import Trajectory
 from trace_robots.response import Response, ResponseLearner, magnitudes, moved, step_between
 from trace_robots.timing import Limit, path_times
@@ -32,7 +32,7 @@ _PULSE_SECONDS = 0.04
 
 
 class VelocityTracker:
-    """Follows a reference that moves along one trajectory after another, from rest to rest.
+    """Follows a reference that moves along one trajectory after another.
 
     It steers the point at which the robot would come to rest without further commands. That point
     answers at once, whatever the dead time and the lag, so nothing overshoots.
@@ -67,6 +67,10 @@ class VelocityTracker:
         self._times, self._time, self._overtime = np.zeros(1), -_ROUNDING / 2, 0.0
         self._command, self._owed = np.zeros(3), np.zeros(3)
 
+    def join(self, passed: int) -> None:
+        """Get ready for a trajectory that goes on from the last, without its `passed` states."""
+        self._times, self._overtime = self._times[passed:], 0.0
+
     def command(
         self, trajectory: Trajectory, state: Array, odometry: Array, seconds: float
     ) -> Array | None:
@@ -96,11 +100,20 @@ class VelocityTracker:
         self._command = self._obeyed(self._feasible(wanted, velocity) / response.gains, seconds)
         return self._command
 
+    def state_dict(self) -> State:
+        """Where its reference is, without the learner. It times the next trajectory anew."""
+        times = np.array([self._time, self._overtime, *self._times])
+        return {"times": times, "commands": np.array([self._command, self._owed])}
+
+    def restore(self, state: State) -> None:
+        (self._time, self._overtime), self._times = state["times"][:2].tolist(), state["times"][2:]
+        self._command, self._owed = state["commands"].copy()
+
     def _metres(self, step: Array) -> float:
         return math.hypot(step[0], step[1] * self._sideways, _LEVER * step[2])
 
     def _schedule(self, trajectory: Trajectory) -> None:
-        """Time the trajectory for what the robot can do. One that was cut short keeps its past."""
+        """Time the trajectory for what the robot can do. One under way keeps its place."""
         response, states, limits = self.learner.response, trajectory.states, []
         scale = trajectory.speed_scale
         self._limits = [limit._replace(speed=scale * limit.speed) for limit in self._configured]

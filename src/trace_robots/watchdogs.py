@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from trace_core.arrays import Array
+from trace_core.arrays import Array, State
 from trace_core.driver import Reading
 from trace_core.errors import MissionFault
 from trace_core.robot import Robot
@@ -144,3 +144,11 @@ class Watchdogs:
                 return reading.stamp - anchor.stamp >= _REST_SECONDS
         self._anchor = reading
         return False
+
+    def state_dict(self) -> State:
+        """What it holds against the robot so far."""
+        return {"strays": np.array([self._strayed, self._near_stops])}
+
+    def restore(self, state: State) -> None:
+        strayed, self._near_stops = state["strays"].tolist()
+        self._strayed = bool(strayed)

@@ -39,6 +39,7 @@ class LockstepDriver(VirtualDriver):
         self.state = np.array(start, np.float64)  #: (D,) in the odometry frame
         self._robot, self._correction, self._odometry = robot, correction, odometry
         self._lift = lift
+        self.joins = not robot.fixed_base  # A real arm's driver does not.
         self._arrival: Arrival | None = None
         self._time, self._index = 0.0, 0
 
@@ -69,11 +70,13 @@ class LockstepDriver(VirtualDriver):
 
     def state_dict(self) -> State:
         odometry = nest("odometry", self._odometry.state_dict()) if self._odometry else {}
-        return {"reading": self.state, "seconds_moved": np.array(self._time)} | odometry
+        moved = {"seconds_moved": np.array(self._time), "waypoint": np.array(self._index)}
+        return {"reading": self.state} | moved | odometry
 
     def restore(self, state: State) -> None:
         """Without a `reading`, an older checkpoint has the state in the map's frame, as `here`."""
         self._time = float(state.get("seconds_moved", 0))
+        self._index = int(state.get("waypoint", 0))
         if "reading" in state:
             self.state = state["reading"]
         else:
@@ -86,6 +89,9 @@ class LockstepDriver(VirtualDriver):
 
     def begin(self, trajectory: Trajectory) -> None:
         self._index = 0
+
+    def join(self, passed: int) -> None:
+        self._index -= passed
 
     def steer(self, trajectory: Trajectory, state: Array, seconds: float) -> bool:
         if self._index + 1 >= len(trajectory):

@@ -102,9 +102,11 @@ class Rig:
 
     def restore(self, state: State) -> None:
         restore_parts(self._parts(), state)
+        if len(state.get("trail.times", ())):
+            self._logged = self.trail.now, self.trail.latest.camera
 
     def _parts(self) -> dict[str, Any]:
-        parts = {"camera": self._field, "person": self.person}
+        parts = {"camera": self._field, "person": self.person, "trail": self.trail}
         return {key: part for key, part in parts.items() if part}
 
 

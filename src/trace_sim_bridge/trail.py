@@ -6,10 +6,11 @@ import cv2
 import numpy as np
 
 from trace_core import poses
-from trace_core.arrays import Array
+from trace_core.arrays import Array, State
 from trace_core.simulated import Whereabouts
 
 _KEPT = 20_000  #: entries, at least: a few minutes of control steps
+_STORED = 100  #: entries in a checkpoint, which outlast any image's delay
 
 
 class Trail:
@@ -39,6 +40,20 @@ class Trail:
     def clear(self) -> None:
         self._times.clear()
         self._entries.clear()
+
+    def state_dict(self) -> State:
+        entries = self._entries[-_STORED:]
+        return {
+            "times": np.array(self._times[-_STORED:]),
+            "states": np.array([entry.state for entry in entries]),
+            "cameras": np.array([entry.camera for entry in entries]),
+        }
+
+    def restore(self, state: State) -> None:
+        """An older checkpoint has none, as its robot is at rest."""
+        if state:
+            self._times = state["times"].tolist()
+            self._entries = list(map(Whereabouts, state["states"], state["cameras"]))
 
     def at(self, times: Array) -> tuple[Array, Array]:
         """(N, D) states and (N, 4, 4) camera poses at (N,) times."""

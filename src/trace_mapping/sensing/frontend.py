@@ -102,7 +102,7 @@ class Frontend:
         return np.asarray(self._upright @ self.estimator.place(estimate))
 
     def settle(self, last: bool = False) -> None:
-        """Calibrate, and bring the steady frame to the map's. The robot must be at rest."""
+        """Calibrate, and bring the steady frame to the map's. So the robot's pose jumps."""
         if (latest := self.latest) is None or latest.keyframe < 0:
             return
         estimator = self.estimator

@@ -54,6 +54,9 @@ class TracePlanner:
         # The roadmap is measured afresh inside this field, wherever the map may have changed.
         travelled = np.vstack([self._history.start, snapshot.track, robot.place(state).position])
         self._history.update(snapshot)
+        if ahead := snapshot.ahead:
+            committed = robot.camera_poses(ahead.states[ahead.keyframes])
+            self._information.credit(snapshot.space, committed)
         around = Box.around(travelled, self._surroundings)
         field = robot.distance_field(space, around)
         reachable = self._roadmap.search(space, field, state, rng)
@@ -75,7 +78,7 @@ class TracePlanner:
         poses = robot.camera_poses(plan.waypoints)
         shares = horizon.shares(poses[views])
         self._history.expect(poses, np.flatnonzero(views), candidates.targets, shares)
-        return replace(plan, views=views)
+        return replace(plan, views=views, overlaps=True)
 
     def blocked(self, state: Array) -> None:
         self._roadmap.avoid(state)

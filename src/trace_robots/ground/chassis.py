@@ -74,8 +74,9 @@ class Chassis:
         return self._posed(self.odometry)
 
     def state_dict(self) -> State:
-        """For a robot that has been told to stop."""
+        commands = [(self._commanded_at, self._command), *self._waiting]
         return {
+            "commands": np.array([[at, *command] for at, command in commands]),
             "motion": np.array([self.state, self.odometry, self.velocity]),
             "time": np.array(self.time),
             "random": np.array(json.dumps(self._random.bit_generator.state)),
@@ -84,6 +85,8 @@ class Chassis:
     def restore(self, state: State) -> None:
         self.state, self.odometry, self.velocity = state["motion"].copy()
         self.time = float(state["time"])
+        commands = [(float(row[0]), row[1:]) for row in state.get("commands", np.zeros((1, 4)))]
+        (self._commanded_at, self._command), self._waiting = commands[0], deque(commands[1:])
         self._random.bit_generator.state = json.loads(str(state["random"]))
 
     def _posed(self, place: Array) -> Array:

@@ -18,6 +18,8 @@ _FRAME_PERIOD, _STEADYING = 0.1, 0.2
 class VirtualGroundRobot(VirtualDriver):
     """Steers a `chassis`, `rate` times a second. `mounting` is (4, 4) camera-to-body."""
 
+    joins = True
+
     def __init__(
         self, chassis: Chassis, tracker: VelocityTracker, mounting: Array, rate: float
     ) -> None:
@@ -61,6 +63,10 @@ class VirtualGroundRobot(VirtualDriver):
         self._tracker.begin()
         self._reached = 0
 
+    def join(self, passed: int) -> None:
+        self._tracker.join(passed)
+        self._reached = max(self._reached - passed, 0)
+
     def steer(self, trajectory: Trajectory, state: Array, seconds: float) -> bool:
         command = self._tracker.command(trajectory, state, self.chassis.odometry, seconds)
         if command is None:
@@ -79,6 +85,8 @@ class VirtualGroundRobot(VirtualDriver):
 
     def state_dict(self) -> State:
         state = nest("gait", self.chassis.state_dict()) | {"framed_at": np.array(self._framed_at)}
+        state |= nest("tracker", self._tracker.state_dict())
+        state["due"] = np.array([self._view_at, self._reached])
         return nest("robot", state | nest("response", self._tracker.learner.state_dict()))
 
     def restore(self, state: State) -> None:
@@ -86,3 +94,6 @@ class VirtualGroundRobot(VirtualDriver):
         self.chassis.restore(unnest("gait", state))
         self._tracker.learner.restore(unnest("response", state))
         self._framed_at = float(state["framed_at"])
+        if "due" in state:  # An older checkpoint's robot is at rest.
+            self._tracker.restore(unnest("tracker", state))
+            self._view_at, self._reached = float(state["due"][0]), int(state["due"][1])

@@ -45,7 +45,7 @@ class BaseDriver(LinkedDriver):
         odometry_topic: for messages.
     """
 
-    repeats_pose = True
+    repeats_pose = joins = True
 
     def __init__(
         self,
@@ -108,6 +108,9 @@ class BaseDriver(LinkedDriver):
     def begin(self, trajectory: Trajectory) -> None:
         self.tracker.begin()
         self._changed = None
+
+    def join(self, passed: int) -> None:
+        self.tracker.join(passed)
 
     def steer(self, trajectory: Trajectory, state: Array, seconds: float) -> bool:
         self._check_frozen(state)

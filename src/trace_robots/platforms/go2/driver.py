@@ -51,6 +51,8 @@ class Go2Driver(Driver):
         outside_odometry: take the pose from `locate` and not from the robot.
     """
 
+    joins = True
+
     def __init__(
         self,
         robot: Go2,
@@ -146,6 +148,9 @@ class Go2Driver(Driver):
 
     def begin(self, trajectory: Trajectory) -> None:
         self._tracker.begin()
+
+    def join(self, passed: int) -> None:
+        self._tracker.join(passed)
 
     def steer(self, trajectory: Trajectory, state: Array, seconds: float) -> bool:
         command = self._tracker.command(trajectory, state, self._reading.state, seconds)
