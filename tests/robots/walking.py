@@ -44,9 +44,14 @@ class Walk:
 
     def follow(self, *waypoints, each_frame=lambda: None):
         """Walk from where it is through (3,) waypoints, and return the motion at its end."""
+        plan = Plan(np.array([self.executor.state, *waypoints], float))
+        motion = self.executor.follow(self.space, GO2.trajectory(plan))
+        self.go_on(each_frame)
+        return motion
+
+    def go_on(self, each_frame=lambda: None):
+        """Until it is at rest."""
         executor, driver = self.executor, self.driver
-        plan = Plan(np.array([executor.state, *waypoints], float))
-        motion = executor.follow(self.space, GO2.trajectory(plan))
         while executor.busy:
             driver.tick()
             executor.step()
@@ -58,7 +63,6 @@ class Walk:
                 executor.correction = level(seen) @ np.linalg.inv(level(self.gait.odometry))
                 executor.saw(self.space, driver.clock())
         executor.check()
-        return motion
 
     def go_to(self, goal, tries=4):
         """Follow the roadmap's route to the node nearest a (3,) goal. False if it never arrives."""
