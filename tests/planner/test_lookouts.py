@@ -8,14 +8,14 @@ from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN
 from trace_planner.motion import motion_of
 from trace_planner.roadmaps.lookouts import Lookouts
 
-NEAR_STRIP = np.array([2.4, 1.5, 0.0])
+NEAR_STRIP = np.array([2.2, 1.5, 0.0])
 
 
 def hall(strip=UNKNOWN, height=0.12):
-    """One room, with a strip 0.3 m wide across it at x = 3."""
-    space = two_rooms()
-    fill(space, (2.9, 0.05, 0.03), (3.1, 2.95, 1.9), FREE)
-    fill(space, (3.0, 0.05, -0.02), (3.3, 2.95, height), strip)
+    """Two rooms and a gap of 1.2 m between them, across which lies a strip 0.3 m wide."""
+    space = two_rooms(door=False)
+    fill(space, (2.9, 0.9, 0.03), (3.1, 2.1, 1.9), FREE)
+    fill(space, (2.85, 0.9, -0.02), (3.15, 2.1, height), strip)
     return space
 
 
@@ -29,7 +29,7 @@ def test_it_goes_far_enough_from_an_unseen_strip_to_see_its_floor():
     space = hall()
     plan = look(Lookouts(DOG, D435), space, NEAR_STRIP)
     assert (DOG.map_margins(space, plan.waypoints) > 0).all() and plan.views[-1]
-    strip = np.column_stack([np.full(30, 3.15), np.linspace(0.05, 2.95, 30), np.zeros(30)])
+    strip = np.column_stack([np.full(12, 3.0), np.linspace(0.95, 2.05, 12), np.zeros(12)])
     x, y, z = poses.transform(poses.invert(DOG.camera_poses(plan.waypoints[-1])), strip).T
     in_view = (np.abs(x / z) < D435.half_extent[0]) & (y / z < D435.half_extent[1]) & (z > 0)
     assert in_view.sum() * 0.1 > DOG.settings.width and z[in_view].max() < 2

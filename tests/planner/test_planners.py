@@ -146,7 +146,7 @@ def test_the_go2_walks_the_way_it_faces():
     moves, headings = np.diff(states[:, :2], axis=0), (states[1:, 2] + states[:-1, 2]) / 2
     ahead = moves[:, 0] * np.cos(headings) + moves[:, 1] * np.sin(headings)
     assert ahead.sum() > 0.5
-    assert ahead == pytest.approx(np.linalg.norm(moves, axis=1))
+    assert ahead.sum() > 0.99 * np.linalg.norm(moves, axis=1).sum()
 
 
 def test_trace_refines_until_nothing_within_reach_is_left():

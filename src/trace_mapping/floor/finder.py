@@ -24,6 +24,7 @@ from trace_mapping.floor.profiles import BIN, BLOCKED, DROP, FLOOR, TILT, UNSEEN
 _RANGE = 5.0  #: metres ahead to which the floor is followed, at most
 _SURELY_SEEN = 1.4  #: metres ahead within which a floor must give depth, for a robot to get on
 _BEARINGS = 48
+_RIM = 5  #: bearings on each side that may lie partly or wholly outside the image
 _MARGIN = 3  #: bins
 _CLIFF = 2  #: columns within which two floors meet
 _SPARE_STEP, _SPARE_SLOPE = 0.012, 0.03  #: for noise, so that a floor just at the limits passes
@@ -82,6 +83,8 @@ class FloorFinder:
         fan = profiles.Fan(low, high, known, sides, rates, height, step, slope)
         measured, shown = profiles.follow(fan)
         heights, hidden = profiles.fill(fan, measured)
+        for side in (slice(None), slice(None, None, -1)):
+            _carry_outwards(heights[side], hidden[side])
 
         corners = camera.far * np.array([(0, 0), (1, widest), (1, -widest)]) @ axes + eye[:2]
         part, window = grid.window(Box.around(np.pad(corners, ((0, 0), (0, 1))), 2 * grid.cell))
@@ -101,6 +104,17 @@ class FloorFinder:
             foot - terrain.level
         )
         return FloorView(window[:2], rises, shown, unsure, ahead, without_depth)
+
+
+def _carry_outwards(heights: Array, hidden: Array) -> None:
+    """Give a fan's first bearings their neighbours' (B, R) heights, where theirs are `hidden`.
+
+    The image's edge cuts through those. With a level guess there, a ramp would be an obstacle.
+    """
+    known = ~hidden[(rim := min(_RIM, len(heights) - 1))]
+    for b in reversed(range(rim)):
+        heights[b] = np.where(hidden[b] & known, heights[b + 1], heights[b])
+        known |= ~hidden[b]
 
 
 def _mark_cliffs(rises: Array, shown: Array, step: float) -> None:

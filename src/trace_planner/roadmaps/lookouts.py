@@ -18,6 +18,8 @@ from trace_planner.roadmaps.base import Reachable
 
 #: A place is cut off if none within this many metres can be reached, over so many m² at least.
 _CUT_OFF, _LEAST_AREA = 0.7, 0.1
+#: A patch with more metres of room than this around it lies in the open, and shows by itself.
+_NARROW = 0.75
 #: Metres of the way there, at most, and the factor on those that lead over unseen floor.
 _LONGEST_WAY, _UNSEEN = 4.0, 3.0
 #: Metres beyond the nearest floor in view within which the floor shows well, even if it is glossy.
@@ -30,7 +32,8 @@ _FARTHEST_SECONDS, _BETWEEN_VIEWS = 15.0, 0.2
 _TRIES, _SAME_PATCH = 3, 0.6
 #: Metres and radians within which two views are the same.
 _SAME_VIEW = 0.25
-_POINTS, _SHORTLIST, _KEPT = 24, 200, 64
+#: Points that stand for a patch, views whose lines of sight are checked, and places remembered.
+_POINTS, _SHORTLIST, _KEPT = 24, 200, 256
 _STEPS = NEIGHBOURS[NEIGHBOURS[:, 2] == 0]
 
 
@@ -46,6 +49,7 @@ class Lookouts:
         blind = (eye[2, 3] - self._level) * np.hypot(*lowest[:2]) / max(-lowest[2], 1e-3)
         self._farthest = blind + _BAND[1]
         self._tried = np.zeros((0, 5))  # a patch's x and y, and the state from which it was seen
+        self._stood = np.zeros((0, 3))  # the states from which it has planned
 
     def plan(
         self, sure: DistanceField, hopeful: DistanceField, reachable: Reachable
@@ -54,14 +58,10 @@ class Lookouts:
 
         The planar fields are the robot's `distance_field` and `hopeful_field`, on one grid.
         """
-        (left, front, _), (right, back, _) = sure.grid.box.lower, sure.grid.box.upper
-        x, y = reachable.states[:, :2].T
-        inside = (x > left) & (x < right) & (y > front) & (y < back)
-        nodes = np.flatnonzero(np.isfinite(reachable.seconds) & inside)
-        patches = self._patches(sure, hopeful, reachable.states[nodes])
-        if not patches:
+        self._stood = np.vstack([self._stood, reachable.states[-1]])[-_KEPT:]
+        if not (patches := self._patches(sure, hopeful)):
             return None
-        nodes = nodes[reachable.seconds[nodes] < _FARTHEST_SECONDS]
+        nodes = np.flatnonzero(reachable.seconds < _FARTHEST_SECONDS)
         nodes = nodes[self._robot.field_margins(sure, reachable.states[nodes]) > 0]
         best, most, looked_at = -1, 0.0, np.zeros(2)
         for patch in patches:
@@ -81,42 +81,43 @@ class Lookouts:
         return Plan(way, np.array([False, *(np.diff(moved, prepend=0)[:-1] > 0), True]))
 
     def state_dict(self) -> State:
-        return {"tried": self._tried}
+        return {"tried": self._tried, "stood": self._stood}
 
     def restore(self, state: State) -> None:
-        self._tried = state.get("tried", self._tried)
+        if state:
+            self._tried, self._stood = state["tried"], state["stood"]
 
-    def _patches(self, sure: DistanceField, hopeful: DistanceField, reached: Array) -> list[Array]:
-        """For each place that is cut off from (N, 3) states, the (P, 3) floor that is in doubt."""
+    def _patches(self, sure: DistanceField, hopeful: DistanceField) -> list[Array]:
+        """For each place that is cut off from all where it stood, the (P, 3) floor in doubt."""
         grid, cell = sure.grid, sure.grid.cell[0]
-        is_reached = np.zeros(grid.shape, bool)
-        x, y, _ = grid.index(reached).T
-        is_reached[x, y] = True
         roomy = sure.values > self._needed
-        cut_off = roomy & (ndimage.distance_transform_edt(~is_reached) * cell > _CUT_OFF)
-        labels = ndimage.label(cut_off)[0]
+        stood, columns = np.zeros(grid.shape, bool), grid.index(self._stood) * (1, 1, 0)
+        stood[tuple(columns[grid.holds(columns)].T)] = True
+        roomy |= ndimage.maximum_filter(stood, 5)  # It may have stood in a tight place.
+        parts = ndimage.label(roomy, np.ones((3, 3, 3)))[0]
+        reached = np.isin(parts, parts[stood])
+        possible = (hopeful.values > self._needed - cell / 2) | roomy
+        apart = ndimage.distance_transform_edt(~reached) * cell
+        labels = ndimage.label(possible & (sure.values > 0) & (apart > _CUT_OFF))[0]
         large = np.flatnonzero(np.bincount(labels.ravel())[1:] * cell**2 >= _LEAST_AREA) + 1
         if not len(large):
             return []
 
-        possible = (hopeful.values > self._needed - cell / 2) | is_reached | roomy
         cells, neighbours = grid_neighbours(possible, _STEPS)
         factors = np.where(roomy[possible], 1, _UNSEEN)[:, None]
         metres = cell * np.linalg.norm(_STEPS, axis=1) * factors
-        ways = Routes.search(neighbours, metres, np.flatnonzero(is_reached[possible]))
-        in_doubt = np.argwhere((sure.values <= 0) & (hopeful.values > 0))
-        patches = []
+        ways = Routes.search(neighbours, metres, np.flatnonzero(reached[possible]))
+        in_doubt, patches = np.argwhere((sure.values <= 0) & (hopeful.values > 0)), []
         for label in large:
             costs = np.where(labels[possible] == label, ways.cost, np.inf)
-            if costs.min() < _UNSEEN * _LONGEST_WAY:
-                patch = _first_beside(
-                    cells[ways.path(int(costs.argmin()))], in_doubt, self._needed / cell
-                )
-                if len(patch):
-                    points = grid.centres(patch[:: len(patch) // _POINTS + 1])
-                    patches.append(
-                        np.column_stack([points[:, :2], np.full(len(points), self._level)])
-                    )
+            if costs.min() > _UNSEEN * _LONGEST_WAY:
+                continue
+            way = cells[ways.path(int(costs.argmin()))]
+            patch = _first_beside(way, in_doubt, self._needed / cell)
+            if len(patch) and hopeful.values[tuple(patch.T)].max() < _NARROW:
+                points = grid.centres(patch[:: len(patch) // _POINTS + 1])
+                points[:, 2] = self._level
+                patches.append(points)
         return patches
 
     def _worth(self, hopeful: DistanceField, patch: Array, states: Array, seconds: Array) -> Array:

@@ -15,6 +15,7 @@ from trace_core.trajectory import Plan
 from trace_planner.motion import first_waypoints, motion_of
 from trace_planner.roadmaps.base import margins, passes
 from trace_planner.roadmaps.lookouts import Lookouts
+from trace_planner.roadmaps.rounding import rounded
 from trace_planner.settings import TraceSettings
 from trace_planner.trace.history import ObservationHistory
 from trace_planner.trace.horizon import Horizon
@@ -63,7 +64,7 @@ class TracePlanner:
         if self._lookouts and (
             look := self._lookouts.plan(field, robot.hopeful_field(space, around), reachable)
         ):
-            return look
+            return rounded(robot, field, look, self._motion.pace)
         candidates = self._sampler.candidates(snapshot, reachable, rng)
         if candidates is None:
             return None
@@ -75,10 +76,11 @@ class TracePlanner:
 
         views = np.ones(len(plan.waypoints), bool) if plan.views is None else plan.views.copy()
         views[0], views[-1] = False, True
-        poses = robot.camera_poses(plan.waypoints)
-        shares = horizon.shares(poses[views])
-        self._history.expect(poses, np.flatnonzero(views), candidates.targets, shares)
-        return replace(plan, views=views, overlaps=True)
+        plan = replace(plan, views=views, overlaps=True)
+        plan = rounded(robot, field, plan, self._motion.pace) if robot.terrain else plan
+        poses, taken = robot.camera_poses(plan.waypoints), np.flatnonzero(plan.views)
+        self._history.expect(poses, taken, candidates.targets, horizon.shares(poses[taken]))
+        return plan
 
     def blocked(self, state: Array) -> None:
         self._roadmap.avoid(state)
