@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,3 +26,11 @@ class Mesh(NamedTuple):
         used[self.triangles] = True
         renumbered = np.cumsum(used, dtype=np.int32) - 1
         return Mesh(self.vertices[used], renumbered[self.triangles], self.colors[used])
+
+    def chunks(self, size: int) -> Iterator[Mesh]:
+        """Runs of `size` triangles, each with the stretch of vertices that it spans."""
+        for start in range(0, len(self.triangles), size):
+            corners = self.triangles[start : start + size]
+            first = corners.min()
+            span = slice(first, corners.max() + 1)
+            yield Mesh(self.vertices[span], corners - first, self.colors[span])

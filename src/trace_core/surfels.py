@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,12 @@ class Surfels(NamedTuple):
     opacities: Array  #: (N,) in (0, 1)
     colors: Array  #: (N, 3) RGB, nominally in [0, 1]
     confidences: Array  #: (N,) in [0, 1]
+
+    @classmethod
+    def joined(cls, parts: Iterable[Surfels]) -> Surfels:
+        """One or more sets as one."""
+        first, *others = parts
+        return cls(*map(np.concatenate, zip(first, *others, strict=True))) if others else first
 
     def transformed(self, motion: Array) -> Surfels:
         """The same surfels after a (4, 4) rigid motion."""

@@ -6,7 +6,8 @@ one, which the header states as `comment origin X Y Z`.
 
 import io
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -52,22 +53,37 @@ def write_splats(
     `harmonics` are as `Shaded` has them. Confidence has no place in the layout, and
     non-finite surfels are left out.
     """
-    finite = np.flatnonzero(np.isfinite(np.column_stack(surfels[:5])).all(1))
+    write_pieces(path, lambda: [Shaded(surfels, harmonics)], origin)
+
+
+def write_pieces(
+    path: Path, pieces: Callable[[], Iterable[Shaded]], origin: Array | None = None
+) -> None:
+    """`write_splats` for a map that comes a piece at a time. It is asked for twice."""
+    count = sum(len(_finite(piece.surfels)) for piece in pieces())
     element = PlyElement.describe(np.empty(0, [(name, "<f4") for name in _LAYOUT]), "vertex")
-    header = PlyData([element], byte_order="<").header.replace("vertex 0", f"vertex {len(finite)}")
+    header = PlyData([element], byte_order="<").header.replace("vertex 0", f"vertex {count}")
     if origin is not None and origin.any():  # Last, as INRIA's viewer takes the count from line 3.
         header = header.replace("end_header", f"comment origin {describe(origin)}\nend_header")
     with atomic(path) as partial, partial.open("wb") as file:
         file.write(header.encode("ascii") + b"\n")
-        for start in range(0, len(finite), _CHUNK):
-            chosen = finite[start : start + _CHUNK]
-            rows = _rows(Surfels(*(column[chosen] for column in surfels)))
-            if harmonics is not None:
-                places = [_LAYOUT.index(name) for name in _degree_1(_LAYOUT)]
-                rows[:, places] = to_coefficients(
-                    np.nan_to_num(harmonics[chosen], posinf=0, neginf=0)
-                ).reshape(-1, 9)
-            file.write(rows.data)
+        for piece in pieces():
+            finite = _finite(piece.surfels)
+            for start in range(0, len(finite), _CHUNK):
+                file.write(_shaded_rows(piece, finite[start : start + _CHUNK]).data)
+
+
+def _finite(surfels: Surfels) -> Array:
+    return np.flatnonzero(np.isfinite(np.column_stack(surfels[:5])).all(1))
+
+
+def _shaded_rows(shaded: Shaded, chosen: Array) -> Array:
+    rows = _rows(Surfels(*(column[chosen] for column in shaded.surfels)))
+    if shaded.harmonics is not None:
+        places = [_LAYOUT.index(name) for name in _degree_1(_LAYOUT)]
+        harmonics = np.nan_to_num(shaded.harmonics[chosen], posinf=0, neginf=0)
+        rows[:, places] = to_coefficients(harmonics).reshape(-1, 9)
+    return rows
 
 
 def _rows(surfels: Surfels) -> Array:
@@ -113,6 +129,26 @@ def read_shaded(path: Path) -> Shaded:
     except (PlyParseError, ValueError) as error:
         raise InputError(f"{path} is not a valid PLY file: {error}") from error
     return _splats(vertices, origin).flattened(str(path))
+
+
+def read_thinned(path: Path, most: int) -> tuple[Shaded, float]:
+    """`read_shaded` for a PLY of ours, and the share of its splats that was read.
+
+    Of more than `most`, that many are taken, evenly, and widened to cover as much as all did.
+    """
+    with suppress(OSError, ValueError, PlyParseError), path.open("rb") as file:
+        layouts, counts, origin, end = _header(path, file.read(_MAX_HEADER).decode("latin-1"))
+        row, count = layouts[0], counts[0]
+        if count > most and end + count * row.itemsize == path.stat().st_size:
+            file.seek(end)
+            chosen, parts = np.arange(most) * count // most, []
+            for start in range(0, count, _CHUNK):
+                own = chosen[slice(*np.searchsorted(chosen, [start, start + _CHUNK]))] - start
+                part = _splats(np.fromfile(file, row, _CHUNK)[own], origin)
+                part.log_scales[:, :2] += np.log(count / most) / 2
+                parts.append(part.flattened(str(path)))
+            return Shaded.joined(parts), most / count
+    return read_shaded(path), 1.0
 
 
 def _splats(vertices: Array, origin: Array) -> Splats:

@@ -1,6 +1,7 @@
 """Gaussian splats as files hold them, in three dimensions, and the surfels that stand for them."""
 
 import logging
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,18 @@ class Shaded(NamedTuple):
     #: (N, 3, 3) float32, or None for no change. Seen along a unit direction d, surfel n has the
     #: colour `colors[n] + harmonics[n] @ d`.
     harmonics: Array | None = None
+
+    @classmethod
+    def joined(cls, parts: Sequence["Shaded"]) -> "Shaded":
+        """One or more sets as one."""
+        surfels = Surfels.joined(part.surfels for part in parts)
+        if all(part.harmonics is None for part in parts):
+            return cls(surfels)
+        harmonics = [
+            np.zeros((len(own.centres), 3, 3), np.float32) if given is None else given
+            for own, given in parts
+        ]
+        return cls(surfels, np.concatenate(harmonics))
 
     def transformed(self, motion: Array) -> "Shaded":
         """The same surfels after a (4, 4) rigid motion."""

@@ -8,7 +8,6 @@ import gzip
 import io
 import re
 import struct
-import sys
 import zlib
 from pathlib import Path
 from typing import NamedTuple
@@ -22,13 +21,9 @@ from trace_core.morton import spatial_order
 from trace_core.progress import counted
 from trace_core.surfels import Surfels
 from trace_io.origin import is_far
+from trace_io.packing import zstd
 from trace_io.splats import HARMONIC, Shaded, Splats, to_coefficients
 from trace_io.text import MAX_POSITION
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
 
 MAX_SPLATS = 10_000_000
 

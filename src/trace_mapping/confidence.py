@@ -25,9 +25,14 @@ def credit(store: SurfelStore, index: Array, errors: Array, pose: Array, reach: 
     store.version += 1
 
 
-def summarise(store: SurfelStore, grid: Grid) -> SurfelSummary:
-    sums = np.zeros((*grid.shape, 11), np.float32)
-    _sum_by_voxel(store.params, store.auxiliary, grid.origin, 1 / grid.cell, sums)
+def sums(store: SurfelStore, grid: Grid) -> Array:
+    """(X, Y, Z, 11) float32 for `summary_of`. Those of several stores add up."""
+    found = np.zeros((*grid.shape, 11), np.float32)
+    _sum_by_voxel(store.params, store.auxiliary, grid.origin, 1 / grid.cell, found)
+    return found
+
+
+def summary_of(sums: Array) -> SurfelSummary:
     number, doubtful = sums[..., 0], sums[..., 7]
     means = sums[..., 1:7] / np.maximum(number, 1)[..., None]
     doubtful_normal = sums[..., 8:] / np.maximum(doubtful, 1)[..., None]
@@ -38,7 +43,7 @@ def summarise(store: SurfelStore, grid: Grid) -> SurfelSummary:
         means[..., 5],
     )
     found = number, confidence, normal, error, distance, doubtful, doubtful_normal
-    return SurfelSummary(*found, familiar=np.zeros(grid.shape, np.float32))
+    return SurfelSummary(*found, familiar=np.zeros(number.shape, np.float32))
 
 
 @parallel_kernel

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import cv2
 import numpy as np
 
+from trace_core.arrays import Array
 from trace_core.snapshot import Rendering
 from trace_mapping.keyframes import Keyframe, inner
 from trace_mapping.raster import layout as at
@@ -54,11 +55,11 @@ def refit(keyframe: Keyframe, image: Keyframe, shown: Rendering, settings: Surfe
 
 def balance_exposures(
     keyframes: Sequence[Keyframe], store: SurfelStore, spare_highlights: bool = False
-) -> None:
+) -> tuple[Array, Array]:
     """Bring the map to its keyframes' mean exposure, without changing how any of them sees it.
 
     To `spare_highlights` it is darker, as far as a fair share of the keyframes is, until little of
-    it is brighter than white.
+    it is brighter than white. Returns the (3,) gain and offset that the store was given.
     """
     gains, offsets = np.array([(each.gain, each.offset) for each in keyframes]).swapaxes(0, 1)
     gain = gains.mean(0)
@@ -72,6 +73,7 @@ def balance_exposures(
     for keyframe in keyframes:
         keyframe.gain /= gain
         keyframe.offset -= keyframe.gain * offset
+    return gain, offset
 
 
 def _ignore_passers_by(keyframe: Keyframe, image: Keyframe, shown: Rendering) -> None:

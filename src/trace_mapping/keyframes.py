@@ -1,4 +1,4 @@
-"""The images that the surfel map trains on, stored compactly and capped in number."""
+"""The images that the surfel map trains on, in memory or on disk, and capped in number."""
 
 from __future__ import annotations
 
@@ -9,13 +9,18 @@ import cv2
 import numpy as np
 from scipy.spatial import KDTree
 
-from trace_core.arrays import Array, State, nest, unnest
+from trace_core.arrays import Array, State, nest
 from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
+from trace_io.shelf import Shelved
+from trace_mapping.keyframe_codec import Images, decode, encode
 from trace_mapping.raster import layout as at
 
 _DEPTH_LEVELS = 65535
 _FIRST_ERROR = 10.0
+_NOWHERE = np.zeros((0, 0), np.uint8)
+_DEPTH_STEPS = 512  # at least, that rounding leaves of the median depth
+_BEHIND = 0.15  # metres behind measured depth, up to which surfels may show
 
 
 def tile_shape(camera: Camera) -> tuple[int, int]:
@@ -34,12 +39,45 @@ def inner(planes: Array, camera: Camera) -> Array:
     return planes[..., at.BORDER_Y :, at.BORDER_X :][..., : camera.height, : camera.width]
 
 
+def view_box(camera: Camera, pose: Array, depth: Array) -> Array:
+    """(2, 3) corners of a box in the world around what a frame with (H, W) depth may show."""
+    return np.asarray(_in_world(_extent(camera, depth)[None], pose[None])[0])
+
+
+def _extent(camera: Camera, depth: Array) -> Array:
+    """`view_box` in the camera's frame. A pixel without depth may show anything within range."""
+    step = max(min(depth.shape) // 64, 1)
+    some = np.where(depth[::step, ::step] > 0, depth[::step, ::step], np.inf).clip(max=camera.far)
+    x = some.max(0) * (np.arange(0, camera.width, step) - camera.cx) / camera.fx
+    y = some.max(1) * (np.arange(0, camera.height, step) - camera.cy) / camera.fy
+    ends = [(each.min(initial=0), each.max(initial=0)) for each in (x, y, some)]
+    return np.transpose(ends) + np.array([[-_BEHIND], [_BEHIND]])
+
+
+def _in_world(extents: Array, poses: Array) -> Array:
+    """(K, 2, 3) boxes around (K, 2, 3) boxes in the frames of (K, 4, 4) cameras."""
+    turns = poses[:, :3, :3]
+    middles = np.einsum("kij,kj->ki", turns, extents.mean(1)) + poses[:, :3, 3]
+    halves = np.einsum("kij,kj->ki", np.abs(turns), (extents[:, 1] - extents[:, 0]) / 2)
+    return np.stack([middles - halves, middles + halves], axis=1)
+
+
+def _padded(images: Images, camera: Camera) -> Images:
+    def pad(image: Array) -> Array:
+        planes = np.zeros((*image.shape[:-2], *padded_shape(camera)), image.dtype)
+        inner(planes, camera)[:] = image
+        return planes
+
+    return Images(*(pad(image) if image.size else image for image in images))
+
+
 @dataclass(eq=False)
 class Keyframe:
-    """A frame as padded planes, with what training has learnt about it."""
+    """A frame as padded planes, with what training has learnt about it.
 
-    color: Array  #: (3, H, W) uint8
-    depth: Array  #: (H, W) uint16 in `depth_unit`, 0 for none
+    Planes that were put away come back when they are next used.
+    """
+
     pose: Array
     camera: Camera
     time: float
@@ -48,9 +86,10 @@ class Keyframe:
     uses: int = 0
     anchor: int = -1  #: that it moves with; -1 for none
     offset: Array = field(default_factory=lambda: np.zeros(3, np.float32))  #: added after the gain
-    #: (H, W) uint8, 1 where the image does not show the scene; empty if it does everywhere
-    ignored: Array = field(default_factory=lambda: np.zeros((0, 0), np.uint8))
     earlier: bool = False  #: whether it is of an earlier visit
+    is_confined: bool = False  #: whether surfels beyond the camera's range are not to be drawn
+    _planes: Images | None = field(default=None, repr=False)
+    _shelved: Shelved | None = field(default=None, repr=False)  # the same images, if any
     _smaller: Keyframe | None = field(default=None, init=False, repr=False)
 
     @classmethod
@@ -60,26 +99,71 @@ class Keyframe:
             raise InputError(f"a keyframe needs colour and depth of its camera's size, {size}")
         if not np.isfinite(frame.pose).all():
             raise InputError("a keyframe's pose holds NaN or infinity")
-        shape = padded_shape(camera)
-        color, depth = np.zeros((3, *shape), np.uint8), np.zeros(shape, np.uint16)
-        inner(color, camera)[:] = frame.color.transpose(2, 0, 1)
         usable = (frame.depth > 0) & (frame.depth <= camera.far)
-        inner(depth, camera)[:] = np.where(
-            usable, frame.depth * (_DEPTH_LEVELS / camera.far) + 0.49, 0
-        )
-        keyframe = cls(color, depth, np.array(frame.pose, np.float64), camera, frame.time)
+        levels = np.where(usable, frame.depth * (_DEPTH_LEVELS / camera.far) + 0.49, 0)
+        color = frame.color.transpose(2, 0, 1).astype(np.uint8, copy=False)
+        planes = _padded(Images(color, levels.astype(np.uint16), _NOWHERE), camera)
+        keyframe = cls(np.array(frame.pose, np.float64), camera, frame.time, _planes=planes)
         if frame.mask is not None:
             keyframe.ignore(~frame.mask)
         return keyframe
+
+    @property
+    def planes(self) -> Images:
+        if not self._planes:
+            assert self._shelved
+            camera = self.camera
+            self._planes = _padded(
+                decode(self._shelved.read(), camera.height, camera.width), camera
+            )
+        return self._planes
+
+    @property
+    def color(self) -> Array:
+        """(3, H, W) uint8."""
+        return self.planes.color
+
+    @property
+    def depth(self) -> Array:
+        """(H, W) uint16 in `depth_unit`, 0 for none."""
+        return self.planes.depth
+
+    @property
+    def ignored(self) -> Array:
+        """(H, W) uint8, 1 where the image does not show the scene; empty if it does everywhere."""
+        return self.planes.ignored
+
+    def shelved(self) -> Shelved:
+        """Its images on disk. They are compressed once."""
+        if not self._shelved:
+            self._shelved = Shelved(encode(Images(*(inner(p, self.camera) for p in self.planes))))
+        return self._shelved
+
+    def put_away(self) -> None:
+        """Keep its images on disk only."""
+        if self._planes:
+            self.shelved()
+            self.extent = self.extent  # It needs the depth.
+            self._planes = self._smaller = None
+
+    def round_depth(self) -> None:
+        """Round depth by at most a thousandth of its median, which halves its room on disk."""
+        depth, some = self.depth, self.depth[::8, ::8]
+        if some.any() and (steps := int(np.median(some[some > 0]) / _DEPTH_STEPS)) > 1:
+            step = 2 ** (steps.bit_length() - 1)
+            raised = np.minimum(depth, _DEPTH_LEVELS - step) + np.uint16(step // 2)
+            depth[:] = raised & np.uint16(2**16 - step)
+            self._shelved = self._smaller = None
+            vars(self).pop("_deepest", None)
 
     def ignore(self, pixels: Array) -> None:
         """Stop believing the pixels that are not 0 in a mask of any size, laid over the image."""
         size = self.camera.width, self.camera.height
         if not self.ignored.size:
-            self.ignored = np.zeros_like(self.color[0])
+            self._planes = self.planes._replace(ignored=np.zeros_like(self.color[0]))
         covered = cv2.resize(pixels.astype(np.float32), size, interpolation=cv2.INTER_AREA) > 0
         inner(self.ignored, self.camera)[covered] = 1
-        self._smaller = None
+        self._shelved = self._smaller = None
 
     def heeded(self) -> Array | None:
         """(H, W) bool, False where the image is ignored; None if it is nowhere."""
@@ -98,9 +182,12 @@ class Keyframe:
         return np.stack(list(inner(self.color, self.camera)), axis=-1)
 
     def frame(self) -> Frame:
-        mask = self.heeded()
+        """Images that are away stay away."""
+        planes, mask = self._planes, self.heeded()
         depth = self.metres() if mask is None else self.metres() * mask
-        return Frame(self.rgb(), depth, self.pose, self.camera, self.time, mask=mask)
+        frame = Frame(self.rgb(), depth, self.pose, self.camera, self.time, mask=mask)
+        self._planes = planes
+        return frame
 
     def shrunk(self, factor: int) -> Keyframe:
         """The same view and exposure with sides `factor` times shorter. The latest one is kept."""
@@ -115,11 +202,21 @@ class Keyframe:
                 self._smaller.ignore(inner(self.ignored, self.camera))
         small = self._smaller
         small.gain, small.offset, small.pose = self.gain, self.offset, self.pose
+        small.is_confined = self.is_confined
         return self._smaller
 
     @cached_property
+    def extent(self) -> Array:
+        """(2, 3) corners of a box in its own frame around what it may show."""
+        return _extent(self.camera, self.metres())
+
+    @property
     def deepest(self) -> Array:
-        """The greatest depth in each tile; endless where a pixel has none."""
+        """The greatest depth in each tile; unless confined, endless where a pixel has none."""
+        return self._deepest.clip(max=self.camera.far) if self.is_confined else self._deepest
+
+    @cached_property
+    def _deepest(self) -> Array:
         rows, columns = tile_shape(self.camera)
         levels = np.zeros((rows * at.TILE, columns * at.TILE), np.uint16)
         # "None" wraps round to the greatest level.
@@ -132,22 +229,20 @@ class Keyframe:
     def state_dict(self) -> State:
         learnt = [self.time, self.error, self.uses, *self.gain, *self.offset]
         numbers = np.array([*self.pose.ravel(), *astuple(self.camera), *learnt], np.float64)
-        planes = {"color": self.color, "depth": self.depth, "ignored": self.ignored}
-        images = {key: inner(image, self.camera) for key, image in planes.items() if image.size}
-        return images | {"numbers": numbers}
+        return {"images": self.shelved().in_state(), "numbers": numbers, "extent": self.extent}
 
     @classmethod
     def restored(cls, state: State) -> Keyframe:
         pose, lens, (time, error, uses), gain, offset = np.split(state["numbers"], [16, 24, 27, 30])
         camera = Camera(int(lens[0]), int(lens[1]), *lens[2:].tolist())
-        shape = padded_shape(camera)
-        color, depth = np.zeros((3, *shape), np.uint8), np.zeros(shape, np.uint16)
-        inner(color, camera)[:], inner(depth, camera)[:] = state["color"], state["depth"]
         learnt = gain.astype(np.float32), float(error), int(uses)
-        keyframe = cls(color, depth, pose.reshape(4, 4), camera, float(time), *learnt)
+        keyframe = cls(pose.reshape(4, 4), camera, float(time), *learnt)
         keyframe.offset[: len(offset)] = offset  # Older checkpoints have none.
-        if "ignored" in state:
-            keyframe.ignore(state["ignored"])
+        if "images" in state:
+            keyframe._shelved, keyframe.extent = Shelved.of(state["images"]), state["extent"]
+        else:  # Format 1 holds them plainly.
+            images = Images(state["color"], state["depth"], state.get("ignored", _NOWHERE))
+            keyframe._planes = _padded(images, camera)
         return keyframe
 
 
@@ -156,6 +251,10 @@ class Keyframes(list[Keyframe]):
 
     def poses(self) -> Array:
         return np.array([keyframe.pose for keyframe in self]).reshape(-1, 4, 4)
+
+    def views(self) -> Array:
+        """(K, 2, 3) the `view_box` of each."""
+        return _in_world(np.reshape([each.extent for each in self], (-1, 2, 3)), self.poses())
 
     def earlier(self) -> Keyframes:
         return Keyframes(keyframe for keyframe in self if keyframe.earlier)
@@ -173,6 +272,7 @@ class Keyframes(list[Keyframe]):
         """Images get an array each, so that a checkpoint writes them only once."""
         states = [keyframe.state_dict() for keyframe in self]
         state = {"numbers": np.array([each.pop("numbers") for each in states])}
+        state["extents"] = np.array([each.pop("extent") for each in states])
         state["anchors"] = np.array([keyframe.anchor for keyframe in self], int)
         state["earlier"] = np.array([keyframe.earlier for keyframe in self], bool)
         for i, images in enumerate(states):
@@ -180,10 +280,15 @@ class Keyframes(list[Keyframe]):
         return state
 
     def restore(self, state: State) -> None:
-        self[:] = [
-            Keyframe.restored(unnest(str(i), state) | {"numbers": numbers})
-            for i, numbers in enumerate(state["numbers"])
-        ]
+        self.clear()
+        for i, numbers in enumerate(state["numbers"]):
+            own = {
+                key: state[f"{i}.{key}"]
+                for key in ("images", *Images._fields)
+                if f"{i}.{key}" in state
+            }
+            own |= {"extent": state["extents"][i]} if "images" in own else {}
+            self.append(Keyframe.restored(own | {"numbers": numbers}))
         for keyframe, anchor in zip(self, state.get("anchors", ()), strict=False):
             keyframe.anchor = int(anchor)
         for keyframe, earlier in zip(self, state.get("earlier", ()), strict=False):

@@ -30,10 +30,21 @@ class SurfelSettings(Group):
         "adaptive", description="Seeding and training schedule: ours, or the published one."
     )
     max_surfels: int = Field(
-        3_000_000, ge=1000, description="A map this large is full, which ends the run."
+        3_000_000,
+        ge=1000,
+        description="Most surfels in memory. Unless some go to disk, reaching it ends the run.",
+    )
+    resident_surfels: int | None = Field(
+        2_000_000,
+        ge=100,
+        description="Beyond this many, a mission puts the far ones on disk. Null keeps all in "
+        "memory, and so does a value over 90% of max_surfels.",
     )
     max_keyframes: int = Field(
-        700, ge=32, description="Beyond this many, the most redundant keyframe is dropped."
+        700,
+        ge=32,
+        description="Beyond this many for each resident_surfels of the map, the most redundant "
+        "keyframe is dropped.",
     )
     near_plane: float = Field(0.02, gt=0, description="Nearer surfels are not drawn, in metres.")
     low_pass: float = Field(
@@ -141,9 +152,19 @@ class SurfelSettings(Group):
         """A surfel may be brighter than white if some keyframes are exposed for less."""
         return 3.0 if self.exposure else 1.0
 
-    def is_full(self, surfels: int) -> bool:
-        """Whether a map is at its cap. Pruning holds a full one just below it."""
+    @property
+    def pages(self) -> bool:
+        """Whether a mission puts far surfels on disk."""
+        resident = self.resident_surfels or self.max_surfels
+        return self.method == "adaptive" and resident <= 0.9 * self.max_surfels
+
+    def fill_memory(self, surfels: int) -> bool:
+        """Whether so many in memory are at the cap. Pruning holds them just below it."""
         return surfels >= 0.99 * self.max_surfels
+
+    def is_full(self, surfels: int) -> bool:
+        """Whether a map of so many can grow no further."""
+        return self.fill_memory(surfels) and not self.pages
 
 
 PROFILES: Profiles = {

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import expit, logit
 
 from trace_core.arrays import Array, State
+from trace_core.grid import Box
 from trace_core.jit import inlined, kernel, parallel_kernel
 from trace_core.morton import spatial_order
 from trace_core.surfels import Surfels
@@ -24,6 +25,16 @@ VIEWS, DIRECTION, QUALITY, RANGE, ERROR, GRAIN, AUXILIARY = 0, 1, 4, 5, 6, 7, 8
 
 #: Each array's key in a checkpoint, and its rows. The last holds the number of a surfel's anchor.
 _ROWS = {"params": at.PARAMS, "moments": at.MOMENTS, "notes": AUXILIARY, "anchors": 1}
+#: The binary digits, of 23, that `round` keeps in each row. Colours keep steps of a thousandth, and
+#: a gradient's running mean, which is mostly noise, next to nothing.
+_DIGITS = {
+    "params": np.repeat([23, 10, 9, 7, 9, 7], [3, 4, 2, 1, 3, 1]),
+    "moments": np.repeat([1, 4, 23], [at.TRAINED, at.TRAINED, 1]),
+    "notes": np.repeat([23, 7], [1, AUXILIARY - 1]),
+    "harmonics": np.repeat(7, at.HARMONICS),
+}
+#: The row of each that changes whenever a surfel is seeded, trained or seen.
+_TELLING = {"params": at.COLOR, "moments": at.SQUARE + at.COLOR, "notes": DIRECTION, "harmonics": 0}
 _UNSTATED: dict[str, Any] = {"anchors": -1, "harmonics": 0}  # in older checkpoints
 #: Each half of a split surfel lies this many standard deviations off, and is this much as long.
 _SPLIT_OFFSET, _SPLIT_SCALE = 0.7, 0.65
@@ -46,6 +57,16 @@ class SurfelStore:
         self._ranks = -1, np.zeros(0, np.int64)
         self._groups = self._count = self._disorder = 0
 
+    @classmethod
+    def for_drawing(cls, store: SurfelStore, room: int) -> SurfelStore:
+        """A copy that cannot be trained or moved, with room for so many more surfels."""
+        copy, groups = cls(), len(store.params) + room // LANES + 1
+        for name, array in store._arrays.items():
+            rows = array.shape[1] * (name in ("params", "harmonics"))
+            copy._arrays[name] = aligned_zeros((groups, rows, LANES))
+        copy.extend(store)
+        return copy
+
     def __len__(self) -> int:
         return self._count
 
@@ -66,9 +87,16 @@ class SurfelStore:
     def auxiliary(self) -> Array:
         return self._arrays["notes"][: self._groups]
 
-    def held(self) -> Array:
-        """The indices of all surfels."""
-        return np.flatnonzero(self.params[:, at.OPACITY] > at.VACANT)
+    def arrays(self) -> State:
+        """All that it holds of each surfel, by the keys of a checkpoint."""
+        return {name: array[: self._groups] for name, array in self._arrays.items()}
+
+    def held(self, box: Box | None = None) -> Array:
+        """The indices of all surfels, or of those whose centres lie in a box."""
+        chosen = self.params[:, at.OPACITY] > at.VACANT
+        if box:
+            chosen &= box.contains(self.params[:, at.CENTRE : at.ROTATION].swapaxes(1, 2))
+        return np.flatnonzero(chosen)
 
     def ranks(self) -> Array:
         """For each index, its place in `held()`."""
@@ -107,6 +135,36 @@ class SurfelStore:
         self.refit(first)
         return index
 
+    def extend(self, other: SurfelStore) -> None:
+        """Append another store's surfels as they are."""
+        if other.harmonics.shape[1]:
+            self._allow_harmonics()
+        first = self._groups
+        self._groups += other._groups
+        self._reserve(first)
+        for own, values in zip(self.arrays().values(), other.arrays().values(), strict=True):
+            own[first:] = values if values.shape[1] == own.shape[1] else 0
+        self._count += len(other)
+        self.refit(first)
+
+    def subset(self, index: Array) -> SurfelStore:
+        """A copy of the surfels at distinct indices, in spatial order."""
+        part = SurfelStore()
+        part._arrays, part._count = dict(self._arrays), len(index)
+        part._keep(index, -(-len(index) // LANES))
+        return part
+
+    def round(self, everything: bool = False) -> None:
+        """Drop the digits that do not matter, which leaves a third to be stored.
+
+        Unless `everything` is to be, it skips the groups that have only been moved since.
+        """
+        for name, array in self.arrays().items():
+            if name in _DIGITS and array.size:
+                dropped = (23 - _DIGITS[name]).astype(np.uint32)
+                _round(array.view(np.uint32), dropped, -1 if everything else _TELLING[name])
+        self.version += 1
+
     def split(self, index: Array) -> None:
         """Replace each surfel at distinct indices by two, side by side along its longer axis."""
         parents, rows = self.surfels(index), np.arange(len(index))
@@ -119,8 +177,7 @@ class SurfelStore:
         twins = twins._replace(centres=twins.centres + np.concatenate([reach, -reach]))
         auxiliary = read(self.auxiliary, twice, 0, AUXILIARY)
         auxiliary[:, GRAIN] /= np.sqrt(2)
-        anchors = read(self._arrays["anchors"], twice, 0, 1)
-        self.add(twins, auxiliary, self.harmonics_at(twice), anchors)
+        self.add(twins, auxiliary, self.harmonics_at(twice), self.anchors_at(twice))
         self.remove(index)
 
     def expose(self, gain: Array, offset: Array) -> None:
@@ -151,18 +208,8 @@ class SurfelStore:
 
     def tidy(self) -> None:
         """Close the gaps and restore spatial order, if enough has changed to repay it."""
-        if self._disorder <= _DISORDER * self._count:
-            return
-        index = self.held()
-        index = index[spatial_order(read(self.params, index, at.CENTRE, 3))]
-        for name, array in self._arrays.items():
-            fresh = aligned_zeros(array.shape)
-            if name == "params":
-                fresh[len(index) // LANES : len(index) // LANES + 1] = _vacant_group()
-            _move(array, index, fresh)
-            self._arrays[name] = fresh
-        self._groups, self._disorder = -(-len(index) // LANES), 0
-        self.refit()
+        if self._disorder > _DISORDER * self._count:
+            self._keep(self.held(), len(self._arrays["params"]))
 
     def refit(self, first: int = 0) -> None:
         """Recompute the bounding spheres, from group `first` on."""
@@ -188,6 +235,10 @@ class SurfelStore:
             rows[:, at.CONFIDENCE],
         )
 
+    def anchors_at(self, index: Array) -> Array:
+        """(N,) the number of each one's anchor."""
+        return np.asarray(read(self._arrays["anchors"], index, 0, 1)[:, 0], int)
+
     def harmonics_at(self, index: Array) -> Array | None:
         """(N, 3, 3) by channel and axis, as the layout defines them; None if there are none."""
         if not self.harmonics.shape[1]:
@@ -195,9 +246,7 @@ class SurfelStore:
         return np.reshape(read(self.harmonics, index, 0, at.HARMONICS), (-1, 3, 3))
 
     def state_dict(self) -> State:
-        arrays = {
-            name: array[: self._groups] for name, array in self._arrays.items() if array.shape[1]
-        }
+        arrays = {name: array for name, array in self.arrays().items() if array.shape[1]}
         return arrays | {"disorder": np.array(self._disorder), "bounds": self.bounds}
 
     def restore(self, state: State) -> None:
@@ -211,6 +260,18 @@ class SurfelStore:
         self.refit()
         # Training leaves a sphere's centre where it was, and the spheres order equal depths.
         self.bounds[:] = state.get("bounds", self.bounds)
+
+    def _keep(self, index: Array, room: int) -> None:
+        """Hold only the surfels at `index`, in spatial order, in new arrays of `room` groups."""
+        index = index[spatial_order(read(self._arrays["params"], index, at.CENTRE, 3))]
+        for name, array in self._arrays.items():
+            fresh = aligned_zeros((room, *array.shape[1:]))
+            if name == "params":
+                fresh[len(index) // LANES : len(index) // LANES + 1] = _vacant_group()
+            _move(array, index, fresh)
+            self._arrays[name] = fresh
+        self._groups, self._disorder = -(-len(index) // LANES), 0
+        self.refit()
 
     def _carry(self, which: Array, motions: Array) -> None:
         """`which` (groups, 16) indexes (N, 4, 4) `motions`; -1 stays."""
@@ -263,6 +324,20 @@ def _move(source: Array, index: Array, target: Array) -> None:
         for lane, surfel in enumerate(index[group * LANES : (group + 1) * LANES]):
             for row in range(source.shape[1]):
                 target[group, row, lane] = source[surfel >> 4, row, surfel & 15]
+
+
+@parallel_kernel
+def _round(bits: Array, dropped: Array, telling: int) -> None:
+    """Round off each row's last bits, in the groups where row `telling` has any; -1 is in all."""
+    for group in prange(len(bits)):
+        ragged = np.uint32(0)
+        for lane in range(LANES):
+            ragged |= bits[group, telling, lane] & np.uint32(0xFFF)
+        if ragged or telling < 0:
+            for row, count in enumerate(dropped):
+                half = np.uint32(1) << count >> np.uint32(1)
+                for lane in range(LANES):
+                    bits[group, row, lane] = (bits[group, row, lane] + half) >> count << count
 
 
 @inlined

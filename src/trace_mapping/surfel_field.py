@@ -48,6 +48,11 @@ class SurfelField:
         return [weighted[..., :1] / _BAND, cover > _MIN_COVER, weighted[..., 1:] * 255 + 0.5]
 
 
+def reach_of(scale: float, voxel: float) -> float:
+    """The metres from its centre within which a surfel of this standard deviation counts."""
+    return float(_SIGMAS * np.hypot(scale, _BLUR * voxel) + _BAND * voxel)
+
+
 def _discs(surfels: Surfels, voxel: float) -> Array:
     axes = Rotation.from_quat(surfels.rotations, scalar_first=True).as_matrix().astype(np.float32)
     first, second, normal = np.moveaxis(axes, 2, 0)

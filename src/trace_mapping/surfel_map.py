@@ -12,20 +12,22 @@ import numpy as np
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
-from trace_core.grid import Grid
+from trace_core.grid import Box, Grid
 from trace_core.mesh import Mesh
 from trace_core.snapshot import Rendering, SurfelSummary
 from trace_core.surfels import Surfels
 from trace_core.survey import Survey
+from trace_io.splats import Shaded
 from trace_mapping import confidence, meshing
 from trace_mapping.anchors import Moves
 from trace_mapping.backends import open_backend
 from trace_mapping.keyframe_fit import balance_exposures, refit
-from trace_mapping.keyframes import Keyframe, Keyframes
+from trace_mapping.keyframes import Keyframe, Keyframes, view_box
 from trace_mapping.methods.adaptive import AdaptiveMethod
 from trace_mapping.methods.base import Method
 from trace_mapping.methods.census import Census
 from trace_mapping.methods.paper import PaperMethod
+from trace_mapping.neighbourhood import Neighbourhood
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.rasteriser import CpuRasteriser
 from trace_mapping.revisit.changes import Changes
@@ -37,6 +39,9 @@ from trace_mapping.store import SurfelStore
 _METHODS: dict[str, type[Method]] = {"adaptive": AdaptiveMethod, "paper": PaperMethod}
 _FAINT_LOGIT = math.log(0.1 / 0.9)
 _MAX_DISTANCE = 20_000.0  # metres from the origin, at which single precision has steps of 2 mm
+#: Training views after which, in a map with pages, any keyframe may draw the work to its place.
+_BOUT = 150
+_PIECE = 100_000  # surfels
 
 _log = logging.getLogger(__name__)
 
@@ -54,7 +59,9 @@ class SurfelMap:
         self._method = _METHODS[settings.method](
             settings, self._store, self._keyframes, self._cpu, self._rng
         )
-        self._unpruned = 0
+        self._near = Neighbourhood(settings, self._store, self._keyframes)
+        self._pages = self._near.pages
+        self._unpruned = self._bout = 0
         self._said_full = False
         # Both are None unless it has adopted an earlier map.
         self._changes: Changes | None = None
@@ -91,6 +98,7 @@ class SurfelMap:
         From now on each new keyframe is first compared with it, and what has changed gives way.
         Unless surfels at `guessed` depths are wanted, only what its keyframes measured is kept.
         """
+        earlier._near.gather()
         state = earlier._store.state_dict()
         del state["anchors"]
         self._store.restore(state)
@@ -104,11 +112,11 @@ class SurfelMap:
         self._familiarity.note(self.keyframes(), earlier=True)
 
     def __len__(self) -> int:
-        return len(self._store)
+        return len(self._store) + self._pages.surfels
 
     @property
     def full(self) -> bool:
-        return self.settings.is_full(len(self))
+        return self.settings.fill_memory(len(self._store))
 
     @property
     def backend(self) -> str:
@@ -125,9 +133,12 @@ class SurfelMap:
             anchors = () if held else anchors
         new, seeded = self._seed(keyframes, None, anchors)
         if new:
+            for keyframe in new if self._rounds else ():
+                keyframe.round_depth()
             self.train(self._method.open_horizon(new))
             self._method.close_horizon(new)
             self._balance()
+            self._compact(new)
         return seeded
 
     def add(
@@ -150,6 +161,7 @@ class SurfelMap:
 
         It is for when all that was measured is in the map, which leaves the least to guess.
         """
+        self._near.gather()
         seeded = sum(map(self._method.seed_holes, self._shrunk(self._keyframes[keyframes], shrink)))
         self._store.tidy()
         return seeded
@@ -162,6 +174,7 @@ class SurfelMap:
         """
         if not self._keyframes:
             return
+        self._near.gather()
         census, store = Census(self._store, self._cpu), self._store
         for image in self._shrunk(self._keyframes, shrink):
             census.count(image)
@@ -191,8 +204,11 @@ class SurfelMap:
 
         fits = s.exposure or s.align_keyframes or s.ignore_passers_by
         self._backend.set_pace(pace)
+        at_hand = self._near.at_hand()
         while self._keyframes and len(self) and not (stop and stop()):
-            batch = self._method.batch()
+            if self._pages and (self._bout >= _BOUT or not at_hand):
+                at_hand = self._begin_bout()
+            batch = self._method.batch(at_hand)
             worth = len(batch) / shrink**2
             if self.training_views + worth > limit:
                 break
@@ -201,7 +217,7 @@ class SurfelMap:
             scores = self._backend.step(images, watch if fits else None)
             for keyframe, own in zip(batch, scores, strict=True):
                 keyframe.error, keyframe.uses = self._method.error(own), keyframe.uses + 1
-            self.training_views += worth
+            self.training_views, self._bout = self.training_views + worth, self._bout + 1
         self._backend.flush()
 
     def forget_uses(self) -> None:
@@ -213,47 +229,76 @@ class SurfelMap:
         """Move keyframes and surfels with their anchors. Nothing needs training again."""
         if len(moves.numbers):
             self._store.follow(moves)
+            self._pages.follow(moves)
             for keyframe in self._keyframes:
                 keyframe.pose = moves.of(keyframe.anchor) @ keyframe.pose
 
     def move(self, motion: Array) -> None:
         """Move all surfels and keyframes by a (4, 4) motion of the world."""
         self._store.move(motion)
+        self._pages.move(motion)
         for keyframe in self._keyframes:
             keyframe.pose = motion @ keyframe.pose
 
     def render(self, camera: Camera, pose: Array) -> Rendering:
         """The view from a (4, 4) camera-to-world pose."""
-        return self._backend.render(camera, pose)
+        whole = self._near.drawing(camera, pose)
+        return (whole[1] if whole else self._backend).render(camera, pose)
 
     def fisher(self, camera: Camera, pose: Array) -> tuple[Array, Array]:
         """(V,) indices below `len(self)` and their (V, 4) diagonal Fisher information."""
-        index, information = self._cpu.fisher(camera, pose)
-        return self._store.ranks()[index], information
+        store, rasteriser = self._near.drawing(camera, pose) or (self._store, self._cpu)
+        index, information = rasteriser.fisher(camera, pose)
+        return store.ranks()[index], information
 
     def keyframe_poses(self, earlier: bool = False) -> Array:
         return (self._keyframes.earlier() if earlier else self._keyframes).poses()
 
-    def earlier_cameras(self) -> list[Camera]:
-        """One for each keyframe of an earlier visit."""
-        return [keyframe.camera for keyframe in self._keyframes.earlier()]
+    def cameras(self, earlier: bool = False) -> list[Camera]:
+        """One for each keyframe; or for each of `earlier` visits."""
+        return [each.camera for each in (self._keyframes.earlier() if earlier else self._keyframes)]
+
+    def keyframe(self, number: int) -> Frame:
+        """One of `keyframes()`."""
+        return self._keyframes[number].frame()
 
     def keyframes(self, earlier: bool = False) -> Iterator[Frame]:
         """The keyframes as they are trained on, oldest first; or only those of `earlier` visits."""
         return map(Keyframe.frame, self._keyframes.earlier() if earlier else self._keyframes)
 
-    def surfels(self) -> Surfels:
-        return self._store.surfels()
+    def surfels(self, box: Box | None = None) -> Surfels:
+        """All of them, or those whose centres lie in a box."""
+        return Surfels.joined(part.surfels(part.held(box)) for part in self._near.parts(box))
+
+    def sample(self, most: int) -> Surfels:
+        """About `most` surfels at most, evenly chosen. Those on disk are read only once."""
+        stride = len(self) // most + 1
+        if not self._pages:
+            return self._store.surfels(self._store.held()[::stride])
+        stride = 2 ** (stride - 1).bit_length()
+        near = self._store.surfels(self._store.held()[::stride])
+        return Surfels.joined([near, *(page.sample(stride) for page in self._pages)])
+
+    def pieces(self) -> Iterator[Shaded]:
+        """`surfels` and `harmonics`, a few at a time."""
+        for part in self._near.parts():
+            held = part.held()
+            for index in np.split(held, range(_PIECE, len(held), _PIECE)):
+                yield Shaded(part.surfels(index), part.harmonics_at(index))
 
     def harmonics(self) -> Array | None:
         """(N, 3, 3) in the order of `surfels`, if colour depends on the view.
 
         A surfel's colour is raised by its matrix times the unit vector from the camera to it.
         """
-        return self._store.harmonics_at(self._store.held())
+        if not self._store.harmonics.shape[1]:
+            return None
+        return Shaded.joined([*self.pieces()]).harmonics
 
     def summary(self, grid: Grid) -> SurfelSummary:
-        summary = confidence.summarise(self._store, grid)
+        sums = confidence.sums(self._store, grid)
+        self._pages.add_sums(grid, sums)
+        summary = confidence.summary_of(sums)
         if not (self._changes and self._familiarity):
             return summary
         return summary._replace(familiar=self._familiarity.of(grid, summary, self._changes.places))
@@ -268,22 +313,26 @@ class SurfelMap:
 
     def mesh(self) -> Mesh:
         """The map's surface. It is empty for an empty map."""
-        return meshing.mesh_of(self.settings, self.surfels, self._keyframes, self.render)
+        self._near.shrink()
+        return meshing.mesh_of(self.settings, self, self._keyframes, self.render)
 
     def state_dict(self) -> State:
         counters = {
-            "counters": np.array([self.training_views, self._unpruned]),
+            "counters": np.array([self.training_views, self._unpruned, self._bout]),
             "rng": np.array(json.dumps(self._rng.bit_generator.state)),
         }
         surfels = nest("surfels", self._store.state_dict())
         state = counters | surfels | nest("keyframes", self._keyframes.state_dict())
+        state |= nest("pages", self._pages.state_dict())
         if self._changes and self._familiarity:
             state |= nest("revisit.changes", self._changes.state_dict())
             state |= nest("revisit.seen", self._familiarity.state_dict())
         return state
 
     def restore(self, state: State) -> None:
-        self.training_views, self._unpruned = float(state["counters"][0]), int(state["counters"][1])
+        views, unpruned, bout = np.append(state["counters"], 0)[:3]  # Format 1 has no bouts.
+        self.training_views, self._unpruned, self._bout = float(views), int(unpruned), int(bout)
+        self._pages.restore(unnest("pages", state))
         self._rng.bit_generator.state = json.loads(str(state["rng"]))
         self._store.restore(unnest("surfels", state))
         self._keyframes.restore(unnest("keyframes", state))
@@ -291,6 +340,31 @@ class SurfelMap:
             self._changes = Changes.restored(changes)
             self._familiarity = Familiarity(self._changes.earlier.spacing)
             self._familiarity.restore(unnest("revisit.seen", state))
+
+    @property
+    def _most_keyframes(self) -> int:
+        s = self.settings
+        return s.max_keyframes * max(
+            len(self) // (s.resident_surfels or 1) if self._pages else 1, 1
+        )
+
+    @property
+    def _rounds(self) -> bool:
+        """Whether a mission's map is rounded for its room on disk. The published one is not."""
+        return self.settings.method == "adaptive"
+
+    def _compact(self, new: Sequence[Keyframe]) -> None:
+        """End a horizon. A checkpoint holds the map exactly, so it is the map that is rounded."""
+        if self._rounds:
+            self._near.make_room(Keyframes(new).views())
+            self._store.round()
+
+    def _begin_bout(self) -> Sequence[Keyframe]:
+        """Draw one of all keyframes, and train where it is. Returns those that are then at hand."""
+        self._backend.flush()
+        self._near.visit(self._method.batch(self._keyframes)[0])
+        self._bout = 0
+        return self._near.at_hand()
 
     def _keep_measured(self) -> Surface:
         """Remove the surfels far from all measured depth. Returns the surface that lies on it."""
@@ -316,6 +390,8 @@ class SurfelMap:
         anchors: Sequence[int] = (),
         shrink: int = 1,
     ) -> tuple[list[Keyframe], int]:
+        if frames and self._pages:
+            self._near.enter(np.array([view_box(f.camera, f.pose, f.depth) for f in frames]))
         if frames and self._changes and self._familiarity:
             self._changes.update(frames, self._store, self._keyframes.earlier())
             self._familiarity.note(frames)
@@ -333,7 +409,7 @@ class SurfelMap:
             new.append(keyframe)
             seeded += count
             self._keyframes.append(keyframe)
-            if len(self._keyframes) > self.settings.max_keyframes:
+            if len(self._keyframes) > self._most_keyframes:
                 self._keyframes.drop_most_redundant()
         self._unpruned += len(new)
         if 0 < self.settings.prune_every <= self._unpruned:
@@ -352,4 +428,4 @@ class SurfelMap:
 
     def _balance(self, spare_highlights: bool = False) -> None:
         if self.settings.exposure and self._keyframes:
-            balance_exposures(self._keyframes, self._store, spare_highlights)
+            self._pages.expose(*balance_exposures(self._keyframes, self._store, spare_highlights))

@@ -3,7 +3,7 @@
 Open3D is imported on first use, so that nodes which never mesh do not load it.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +14,7 @@ from trace_core.camera import Frame
 from trace_core.mesh import Mesh
 from trace_core.poses import invert
 from trace_core.progress import counted
+from trace_mapping.memory import release_freed
 
 BLOCK = 8  # voxels a side
 KEY_BITS = 20  # for each axis, in a block's code
@@ -63,17 +64,58 @@ def zero_level(keys: Array, values: Values, voxel: float) -> Mesh:
 
     Voxel (i, j, k) of a block lies at `voxel` * (BLOCK * key + (i, j, k)) metres.
     """
-    if not len(keys):
-        return _EMPTY
-    cuts = np.unique([*np.sort(keys[:, 0])[::_SLAB_BLOCKS], keys[:, 0].max() + 1])
-    slabs = []
-    for first, beyond in counted(pairwise(cuts), "meshing", len(cuts) - 1):
+    return joined(slabs(keys, values, voxel), voxel)
+
+
+def slabs(
+    keys: Array, values: Values, voxel: float, within: tuple[float, float] = (-np.inf, np.inf)
+) -> Iterator[tuple[Mesh, int]]:
+    """`zero_level` in pieces along x, each with the x of the blocks before which it ends.
+
+    They cover only the blocks from the first x of `within` to before the second.
+    """
+    layers = np.sort(keys[(keys[:, 0] >= within[0]) & (keys[:, 0] < within[1]), 0])
+    cuts = np.unique([*layers[::_SLAB_BLOCKS], *(layers[-1:] + 1)])
+    for first, beyond in counted(pairwise(cuts), "meshing", max(len(cuts) - 1, 0)):
         # A slab's last cubes have corners in the next layer of blocks.
         chosen = np.flatnonzero((keys[:, 0] >= first) & (keys[:, 0] <= beyond))
         mesh = _surface(keys[chosen], values(chosen), voxel)
         own = mesh.vertices[mesh.triangles, 0].mean(1) < beyond * BLOCK * voxel
-        slabs.append(mesh._replace(triangles=mesh.triangles[own]))
-    return _joined(slabs, cuts[1:-1] * BLOCK, voxel)
+        yield mesh._replace(triangles=mesh.triangles[own]).compacted(), int(beyond)
+
+
+def joined(pieces: Iterable[tuple[Mesh, int]], voxel: float) -> Mesh:
+    """One mesh of `slabs` in their order, welded where they meet. It is never held twice."""
+    parts, count, seam = [_EMPTY], 0, np.nan
+    rim, rim_numbers = _EMPTY.vertices, np.zeros(0, np.int32)  # of the last slab, on its seam
+    for (vertices, triangles, colors), beyond in pieces:
+        x = np.round(vertices[:, 0] / voxel, 3)
+        near = np.flatnonzero(x == seam * BLOCK)
+        both = np.vstack([rim, vertices[near]])
+        _, first, twin = np.unique(both, axis=0, return_index=True, return_inverse=True)
+        twins = first[twin.ravel()][len(rim) :]
+        welded, new = twins < len(rim), np.ones(len(vertices), bool)
+        new[near[welded]] = False
+        numbers = np.cumsum(new, dtype=np.int32) + np.int32(count - 1)
+        numbers[near[welded]] = rim_numbers[twins[welded]]
+        parts.append(Mesh(vertices[new], numbers[triangles], colors[new]))
+        count, seam = count + int(new.sum()), beyond
+        rim, rim_numbers = vertices[x == seam * BLOCK], numbers[x == seam * BLOCK]
+    columns = [list(column) for column in zip(*parts, strict=True)]
+    parts.clear()
+    return Mesh(*map(_drained, columns))
+
+
+def _drained(arrays: list[Array]) -> Array:
+    """The arrays as one, each freed once it is copied."""
+    end = sum(map(len, arrays))
+    whole = np.empty((end, 3), arrays[0].dtype)
+    while arrays:
+        end -= len(arrays[-1])
+        whole[end:][: len(arrays[-1])] = arrays[-1]
+        arrays.pop()
+        release_freed()
+    return whole
 
 
 def _volume(voxel: float, blocks: int) -> Any:
@@ -111,15 +153,3 @@ def _surface(keys: Array, values: Sequence[Array], voxel: float) -> Mesh:
         return _EMPTY
     colors = np.clip(surface.vertex.colors.numpy() * 255 + 0.5, 0, 255).astype(np.uint8)
     return Mesh(surface.vertex.positions.numpy(), surface.triangle.indices.numpy(), colors)
-
-
-def _joined(slabs: list[Mesh], seams: Array, voxel: float) -> Mesh:
-    """One mesh, welded where the slabs meet: at the x of `seams`, in voxels."""
-    starts = np.cumsum([0, *(len(slab.vertices) for slab in slabs)], dtype=np.int32)
-    vertices, colors = (np.concatenate([slab[i] for slab in slabs]) for i in (0, 2))
-    triangles = np.concatenate([slab.triangles + starts[i] for i, slab in enumerate(slabs)])
-    on_seam = np.flatnonzero(np.isin(np.round(vertices[:, 0] / voxel, 3), seams))
-    _, first, twin = np.unique(vertices[on_seam], axis=0, return_index=True, return_inverse=True)
-    welded = np.arange(len(vertices), dtype=np.int32)
-    welded[on_seam] = on_seam[first[twin.ravel()]]
-    return Mesh(vertices, welded[triangles], colors).compacted()

@@ -144,6 +144,7 @@ class _Ending:
         track = np.array(record.times), np.array(record.states)
         scores_map = self._simulation.settings.evaluation.views > 0
         mesh = (self._mesh or surfels.mesh()) if scores_map else None
+        self._mesh = None  # The report needs the memory.
         return self._scorer.score(self._folder, surfels, mesh, *track)
 
 

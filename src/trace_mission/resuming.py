@@ -20,7 +20,7 @@ MESH_SETTINGS = "surfels.mesh_"  #: how their names start
 #: A resumed run may differ from the original only in settings whose names start like these.
 _MAY_CHANGE = (
     *("mission.budget", "mission.horizons", "mission.checkpoint_interval"),
-    *("driver.", "evaluation.", "export.", "ros.", MESH_SETTINGS),
+    *("driver.", "evaluation.", "export.", "ros.", "surfels.resident_surfels", MESH_SETTINGS),
 )
 #: The stop reasons of results that were saved before their run had ended by itself.
 _CUT_SHORT = rules.FAULT, rules.INTERRUPTED, "running"

@@ -27,8 +27,7 @@ from trace_io.destination import check_writable
 from trace_io.files import atomic, write_file
 from trace_io.mesh_file import write_mesh
 from trace_io.origin import local_origin, shift
-from trace_io.splat_file import write_splats
-from trace_io.splats import Shaded
+from trace_io.splat_file import write_pieces
 from trace_io.text import read_poses, read_text, write_poses
 from trace_io.thumbnails import write_thumbnails
 from trace_io.upright import levelled, z_up
@@ -162,10 +161,10 @@ class RunFolder:
         The mesh is the map's own, unless `make_mesh` is given. It is returned, not moved.
         """
         origin = local_origin(to_user[:3, 3])
-        shaded = Shaded(surfel_map.surfels(), surfel_map.harmonics())
-        shaded = shaded.transformed(shift(-origin) @ to_user)
-        write_splats(self.splats, shaded.surfels, origin, shaded.harmonics)
-        del shaded  # Meshing needs the memory.
+        local = shift(-origin) @ to_user
+        write_pieces(
+            self.splats, lambda: (each.transformed(local) for each in surfel_map.pieces()), origin
+        )
         self.evaluation.unlink(missing_ok=True)  # It was of the map that a resumed run replaces.
         mesh = (make_mesh or surfel_map.mesh)()
         if not len(mesh.triangles):
@@ -173,7 +172,7 @@ class RunFolder:
                 "too little surface was seen" if len(surfel_map) else "no keyframe had valid depth"
             )
             _log.warning("%s is empty: %s.", self.mesh, cause)
-        write_mesh(self.mesh, mesh.transformed(to_user))
+        write_mesh(self.mesh, mesh, to_user)
         frames = (replace(frame, pose=to_user @ frame.pose) for frame in surfel_map.keyframes())
         write_thumbnails(self.thumbnails, frames, len(surfel_map.keyframe_poses()))
         if survey := surfel_map.survey():

@@ -36,6 +36,7 @@ from trace_sim_bridge.world import World, open_world
 
 #: The floor plan in the report needs no more surface samples than this.
 _MAX_SAVED_SAMPLES = 60_000
+_MOST_ALIGNED = 1_000_000  # surfels, of which a probe's alignment takes its own sample
 
 _log = logging.getLogger(__name__)
 
@@ -86,7 +87,7 @@ class Scorer:
         """The PSNR on a few of the test views."""
         if not self._aligns:
             return self.views.probe(surfels)
-        motion = align(surfels.surfels().centres, self._world.scene)
+        motion = align(surfels.sample(_MOST_ALIGNED).centres, self._world.scene)
         return self.views.probe(Aligned(surfels, motion))
 
     def score(

@@ -53,10 +53,9 @@ class LiveView:
 
     def _show_map(self, simulation: Simulation) -> None:
         points = self._rerun.Points3D
-        surfels = simulation.surfels.surfels()
-        some = slice(None, None, len(surfels.centres) // _MAX_POINTS + 1)
-        colors = (surfels.colors[some].clip(0, 1) * 255).astype(np.uint8)
-        self._stream.log("world/surfels", points(surfels.centres[some], colors=colors))
+        surfels = simulation.surfels.sample(_MAX_POINTS)
+        colors = (surfels.colors.clip(0, 1) * 255).astype(np.uint8)
+        self._stream.log("world/surfels", points(surfels.centres, colors=colors))
 
         snapshot = simulation.pipeline.snapshot()
         information = raw_information(snapshot)

@@ -31,7 +31,7 @@ class Geometry:
     @cached_property
     def areas(self) -> Array:
         """(T,) square metres."""
-        return np.linalg.norm(area_vectors(self.vertices, self.triangles), axis=1)
+        return triangle_areas(self.vertices, self.triangles)
 
     def subset(self, chosen: Array) -> Geometry:
         """The triangles that a (T,) bool mask picks. If none, one that is out of every reach."""
@@ -62,16 +62,27 @@ class Geometry:
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """(count, 3) points spread evenly over the surface."""
-        total = np.cumsum(self.areas, dtype=np.float64)
-        chosen = np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])
-        corners = self.vertices[self.triangles[chosen]]
-        return np.einsum("nc,ncd->nd", rng.dirichlet(np.ones(3), count), corners)
+        return sample_surface(self.vertices, self.triangles, count, rng)
 
     def occupancy(self, grid: Grid) -> Array:
         """(X, Y, Z) bool: cells that the surface crosses. A closed surface leaves no gap."""
         occupied = np.zeros(grid.shape, bool)
         _mark_cells((self.vertices - grid.origin) / grid.cell, self.triangles, occupied)
         return occupied
+
+
+def triangle_areas(vertices: Array, triangles: Array) -> Array:
+    """(T,) square metres."""
+    return np.asarray(np.linalg.norm(area_vectors(vertices, triangles), axis=1))
+
+
+def sample_surface(
+    vertices: Array, triangles: Array, count: int, rng: np.random.Generator
+) -> Array:
+    """(count, 3) points spread evenly over triangles."""
+    total = np.cumsum(triangle_areas(vertices, triangles), dtype=np.float64)
+    chosen = np.searchsorted(total, (np.arange(count) + 0.5) / count * total[-1])
+    return np.einsum("nc,ncd->nd", rng.dirichlet(np.ones(3), count), vertices[triangles[chosen]])
 
 
 def _tensor(array: Array) -> o3d.core.Tensor:

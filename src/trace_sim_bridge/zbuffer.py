@@ -17,7 +17,9 @@ from trace_core.jit import inlined, kernel, parallel_kernel
 from trace_core.morton import spatial_order
 
 _Vector = tuple[float, float, float]
+_Window = tuple[int, int, int, int]  # the first row and the one beyond, then the columns
 
+_FIRST_SHELL = 3.0  # metres
 _CHUNK = 32  # triangles that are culled together
 _OVERLAP = 1e-4  # pixels by which spans are widened, so that neighbours leave no crack
 
@@ -122,23 +124,60 @@ def _fill(a: _Vector, b: _Vector, c: _Vector, top: int, bottom: int, inverse: Ar
                 inverse[at] = here if here > inverse[at] else inverse[at]
 
 
+@inlined
+def _least_depth(boxes: Array, n: int, m: Array) -> float:
+    least = m[2, 3]
+    for k in range(3):
+        least += min(m[2, k] * boxes[n, 0, k], m[2, k] * boxes[n, 1, k])
+    return least
+
+
 @parallel_kernel
 def _draw(corners: Array, boxes: Array, projection: Array, bands: int, image: Array) -> None:
-    """Each thread takes a band of rows, keeps the greatest inverse depth there, then inverts it."""
+    """Each thread takes a band of rows, keeps the greatest inverse depth there, then inverts it.
+
+    Chunks are drawn in shells from near to far. Each shell needs only the part of the band that
+    shows nothing nearer, so the rooms behind a wall cost little.
+    """
     height, width = image.shape
     for band in prange(bands):
         top, bottom = np.int64(band) * height // bands, (np.int64(band) + 1) * height // bands
-        for n in range(len(boxes)):
-            if not (
-                _beyond(boxes, n, projection, 0, -0.5, 1.0)
-                or _beyond(boxes, n, projection, 0, width - 0.5, -1.0)
-                or _beyond(boxes, n, projection, 1, top - 0.5, 1.0)
-                or _beyond(boxes, n, projection, 1, bottom - 0.5, -1.0)
-            ):
+        waiting, count = np.arange(len(boxes)), len(boxes)
+        open_part, shell = (top, bottom, 0, width), _FIRST_SHELL
+        while count and open_part[0] < open_part[1]:
+            (up, down, left, right), later = open_part, 0
+            for n in waiting[:count]:
+                if (
+                    _beyond(boxes, n, projection, 0, left - 0.5, 1.0)
+                    or _beyond(boxes, n, projection, 0, right - 0.5, -1.0)
+                    or _beyond(boxes, n, projection, 1, up - 0.5, 1.0)
+                    or _beyond(boxes, n, projection, 1, down - 0.5, -1.0)
+                ):
+                    continue
+                if _least_depth(boxes, n, projection) > shell:
+                    waiting[later], later = n, later + 1
+                    continue
                 for t in range(_CHUNK):
                     a = _project(projection, corners, n, t, 0)
                     b = _project(projection, corners, n, t, 1)
-                    _fill(a, b, _project(projection, corners, n, t, 2), top, bottom, image)
+                    _fill(a, b, _project(projection, corners, n, t, 2), up, down, image)
+            open_part = _deeper_than(image, open_part, 1 / shell) if later else open_part
+            count, shell = later, 1.5 * shell
         for y in range(top, bottom):
             for x in range(width):
                 image[y, x] = np.float32(1) / image[y, x]
+
+
+@kernel
+def _deeper_than(inverse: Array, part: _Window, limit: float) -> _Window:
+    """The bounds of a part's pixels whose inverse depth is under the limit."""
+    up, down, left, right = part[1], part[0], part[3], part[2]
+    for y in range(part[0], part[1]):
+        first, stop = part[2], part[3]
+        while first < stop and inverse[y, first] >= limit:
+            first += 1
+        while first < stop and inverse[y, stop - 1] >= limit:
+            stop -= 1
+        if first < stop:
+            up, down, left, right = min(up, y), y + 1, min(left, first), max(right, stop)
+    return up, down, left, right

@@ -104,7 +104,7 @@ def test_the_summary_averages_each_voxels_surfels():
     store, grid = credited([(0, 0, 4), (0, 0, 2)]), Grid.covering(Box([-0.5] * 3, [1.5] * 3), 1)
     store.add(discs([[0.2, 0, 0], [1, 1, 1], [9, 0, 0], [-0.6, 0, 0]], (0.5, 0.5, 0.5, 0.5)))
     store.remove(store.add(discs([[1, 0, 0]])))
-    summary = confidence.summarise(store, grid)
+    summary = confidence.summary_of(confidence.sums(store, grid))
     assert summary.number.ravel().tolist() == [2, 0, 0, 0, 0, 0, 0, 1]
     first = np.hstack([field[0, 0, 0] for field in summary[1:7]])
     # confidence, normal, error, range, doubtful surfels and their normal

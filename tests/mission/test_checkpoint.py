@@ -2,14 +2,17 @@ import errno
 import json
 import os
 import resource
+import shutil
 import signal
 
 import numpy as np
 import pytest
 
 from trace_core.errors import InputError, MissionFault
-from trace_io import checkpoint
+from trace_io import checkpoint, shelf
 from trace_io.checkpoint import Checkpoint
+from trace_io.packing import pack, unpack
+from trace_io.shelf import Shelved
 
 
 def sample(version=0):
@@ -52,6 +55,49 @@ def test_only_what_changed_is_written_and_nothing_piles_up(tmp_path):
     assert len(after.items() - before.items()) == 2
 
 
+def test_a_large_array_is_packed_and_only_its_changed_pieces_are_written(tmp_path):
+    cells, store = np.zeros((40, 500, 500), np.uint8), Checkpoint(tmp_path)
+    cells[:, 0, 0] = np.arange(40)
+    store.save({"cells": cells})
+    before = set(tmp_path.glob("*.bin"))
+    cells[20, 7] = 1
+    store.save({"cells": cells})
+    after = set(tmp_path.glob("*.bin"))
+    assert (len(after), len(after - before)) == (3, 1)
+    assert sum(path.stat().st_size for path in after) < cells.nbytes / 100
+    assert_same(Checkpoint(tmp_path).load(), {"cells": cells})
+
+
+@pytest.mark.parametrize("shape", [(1,), (700,), (90, 3), (20, 14, 16), (3, 70, 2)])
+def test_packing_keeps_every_bit_of_single_precision(shape):
+    bits = np.random.default_rng(0).integers(2**32, size=shape, dtype=np.uint32)
+    for given in (bits, bits & 0x7FFF8000):
+        found = np.empty(shape, np.float32)
+        unpack(pack(given.view(np.float32)), found)
+        np.testing.assert_array_equal(found.view(np.uint32), given)
+
+
+def test_what_is_shelved_goes_back_onto_the_shelf_and_outlives_the_folder(tmp_path):
+    content = np.random.default_rng(0).bytes(40_000)
+    Checkpoint(tmp_path / "a").save({"page": Shelved(content)})
+    page = Checkpoint(tmp_path / "a").load()["page"]
+    shutil.rmtree(tmp_path / "a")
+    others = [Shelved(bytes([n]) * 20_000) for n in range(3)]  # They take the blocks that are free.
+    assert isinstance(page, Shelved) and page.read() == content
+    assert [set(each.read()) for each in others] == [{0}, {1}, {2}]
+
+
+def test_a_full_disk_leaves_what_was_to_be_shelved_in_memory_and_says_so(monkeypatch, caplog):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    own = shelf._Shelf()
+    monkeypatch.setattr(shelf, "_shelf", lambda _: own)
+    monkeypatch.setattr(os, "pwrite", refuse)
+    assert [Shelved(content).read() for content in (b"one", b"two")] == [b"one", b"two"]
+    assert caplog.text.count("No space left on device. Finished parts of the map stay in") == 1
+
+
 def test_objects_are_never_stored(tmp_path):
     with pytest.raises(TypeError, match="not plain data"):
         Checkpoint(tmp_path).save({"thing": np.array([{}])})
@@ -86,7 +132,7 @@ def test_a_write_that_the_system_refuses_leaves_the_last_checkpoint_and_says_so(
         with pytest.raises(
             MissionFault, match=f"{os.strerror(errno.EFBIG)}. The last one is still"
         ):
-            store.save(sample(1) | {"large": np.ones(10**6)})
+            store.save(sample(1) | {"large": np.random.default_rng(0).random(10**6)})
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert sorted(tmp_path.iterdir()) == files
@@ -94,8 +140,8 @@ def test_a_write_that_the_system_refuses_leaves_the_last_checkpoint_and_says_so(
 
 
 def test_a_newer_format_is_refused_by_name(tmp_path):
-    (tmp_path / "manifest.json").write_text('{"format": 2}')
-    with pytest.raises(InputError, match="format 2"):
+    (tmp_path / "manifest.json").write_text('{"format": 3}')
+    with pytest.raises(InputError, match="format 3"):
         Checkpoint(tmp_path).load()
 
 
@@ -106,7 +152,7 @@ def test_a_newer_format_is_refused_by_name(tmp_path):
         ["<f4", [-40, -3], None],
         ["|O", [60], None],
         ["<f3", [160], None],
-        ["<f4", [40, 3], "../manifest"],
+        ["<f4", [40, 3], ["../manifest"]],
         ["<f4", "40", None],
         [["<f4"], [40, 3], None],
         ["<U0", [2**39], None],
@@ -118,7 +164,7 @@ def test_a_well_sealed_manifest_that_lies_is_not_whole(tmp_path, entry):
     path = tmp_path / "manifest.json"
     arrays = json.loads(path.read_text())["arrays"]
     arrays["surfels"] = entry if entry == 7 else [*entry[:2], entry[2] or arrays["surfels"][2]]
-    path.write_text(json.dumps({"format": 1, "sha256": checkpoint._seal(arrays), "arrays": arrays}))
+    path.write_text(json.dumps({"format": 2, "sha256": checkpoint._seal(arrays), "arrays": arrays}))
     assert Checkpoint(tmp_path).load() is None
 
 

@@ -11,8 +11,10 @@ from trace_core.arrays import Array
 from trace_core.mesh import Mesh
 from trace_eval.report.charts import Figure, axis, figure, packed
 from trace_eval.viewer.overview import ceiling_cut
+from trace_io.mesh_file import map_mesh
 
 _MOST_VERTICES = 40_000
+_LARGE_BYTES, _CHUNK = 100_000_000, 1_000_000  # of a mesh file; and its triangles read at a time
 _MOST_PATH_POINTS = 4_000
 _PATH_COLOR = "#ee3377"
 
@@ -31,7 +33,7 @@ def read_preview(path: Path) -> Mesh | None:
     if not path.is_file():
         return None
     with o3d.utility.VerbosityContextManager(o3d.utility.VerbosityLevel.Error):
-        mesh = o3d.io.read_triangle_mesh(path)
+        mesh = _read_large(path) or o3d.io.read_triangle_mesh(path)
     if not mesh.has_triangles() or not mesh.has_vertex_colors():
         return None
     cell = np.sqrt(mesh.get_surface_area() / _MOST_VERTICES)
@@ -40,6 +42,24 @@ def read_preview(path: Path) -> Mesh | None:
         mesh = mesh.simplify_vertex_clustering(cell)
     colors = np.round(255 * np.asarray(mesh.vertex_colors)).astype(np.uint8)
     return Mesh(np.array(mesh.vertices), np.array(mesh.triangles), colors)
+
+
+def _read_large(path: Path) -> Any:
+    """A large file of ours as Open3D's mesh, coarsened a chunk at a time; None for any other."""
+    if path.stat().st_size < _LARGE_BYTES or not (whole := map_mesh(path)):
+        return None
+    coarse, cell = o3d.geometry.TriangleMesh(), 0.0
+    for chunk in whole.chunks(_CHUNK):
+        vertices, triangles, colors = chunk.compacted()
+        part = o3d.geometry.TriangleMesh(
+            o3d.utility.Vector3dVector(vertices.astype(float)),
+            o3d.utility.Vector3iVector(triangles),
+        )
+        part.vertex_colors = o3d.utility.Vector3dVector(colors / 255)
+        area = part.get_surface_area() * len(whole.triangles) / len(triangles)
+        cell = cell or np.sqrt(area / _MOST_VERTICES) / 3
+        coarse += part.simplify_vertex_clustering(cell)
+    return coarse
 
 
 def perspective(mesh: Mesh | None, track: Array, up: Array) -> Figure:

@@ -14,12 +14,13 @@ from trace_eval.viewer import renderer
 from trace_eval.viewer.embedding import Content, embed
 from trace_io.files import write_file
 from trace_io.origin import describe, local_origin, shift
-from trace_io.splat_file import read_shaded
+from trace_io.splat_file import read_thinned
 from trace_io.text import read_poses
 from trace_mission.keyframe_thumbnails import keyframe_thumbnails
 from trace_mission.run_folder import Metrics, RunFolder
 
 _ACCOUNTS = {"move": "Moving", "map": "Mapping", "plan": "Planning"}
+_MOST_SPLATS = 3_000_000  # in a page, which a browser must hold several times over
 TIME = "Mission time (s)"
 
 Horizons = list[dict[str, Any]]
@@ -80,9 +81,11 @@ def _map(
     """The viewer, and the plots of the map. Both draw in single precision, about a local origin."""
     moved = folder.trajectory.is_file() and folder.trajectory.stat().st_size > 0
     track = read_poses(folder.trajectory)[1] if moved else np.empty((0, 4, 4))
-    surfels, harmonics = read_shaded(folder.splats) if folder.splats.is_file() else (None, None)
-    surfels = surfels if surfels and len(surfels.centres) else None
     mesh, up = maps.read_preview(folder.mesh), folder.read_up()
+    surfels, harmonics, share = None, None, 1.0
+    if folder.splats.is_file():
+        (surfels, harmonics), share = read_thinned(folder.splats, _MOST_SPLATS)
+    surfels = surfels if surfels and len(surfels.centres) else None
     origin = local_origin(surfels.centres if surfels and not moved else track[:, :3, 3])
     inward = shift(-origin)
     track, mesh = inward @ track, mesh and mesh.transformed(inward)
@@ -92,7 +95,12 @@ def _map(
         keyframes = [each._replace(pose=inward @ each.pose) for each in keyframe_thumbnails(folder)]
         surfels = surfels._replace(centres=(surfels.centres - origin).astype(np.float32))
         content = Content(surfels, harmonics, mesh, track, keyframes, up, recorded)
-        viewer = Section("", viewer=embed(content, folder.read_settings().surfels, installed))
+        note = f"This shows {share:.0%} of the splats, widened. {folder.splats.name} has them all."
+        viewer = Section(
+            "",
+            note if share < 1 else "",
+            viewer=embed(content, folder.read_settings().surfels, installed),
+        )
     elif mesh is not None or moved:
         note = "A coarse copy of mesh.ply. Drag to turn it; the legend shows and hides its parts."
         note += f" {renderer.MISSING}" if surfels else ""

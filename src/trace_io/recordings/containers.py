@@ -8,7 +8,6 @@ import bz2
 import io
 import sqlite3
 import struct
-import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
@@ -18,13 +17,9 @@ from typing import IO, Any, NamedTuple
 import lz4.frame
 
 from trace_core.errors import InputError
+from trace_io.packing import zstd
 from trace_io.recordings.archives import Scratch, check_expansion
 from trace_io.recordings.source import Report, silent
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
 
 MAX_RECORD_BYTES = 512 * 2**20
 _ZSTD_EXPANSION = 1000  #: a simulator's raw images compress very well

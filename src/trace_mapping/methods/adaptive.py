@@ -87,12 +87,12 @@ class AdaptiveMethod(Method):
     def close_horizon(self, new: Sequence[Keyframe]) -> None:
         """Nothing is left to do: confidence was credited while seeding."""
 
-    def batch(self) -> list[Keyframe]:
+    def batch(self, keyframes: Sequence[Keyframe]) -> list[Keyframe]:
         """One keyframe, drawn by its error and by how little it has been used."""
-        errors = np.array([each.error for each in self.keyframes])
-        uses = np.array([each.uses for each in self.keyframes])
+        errors = np.array([each.error for each in keyframes])
+        uses = np.array([each.uses for each in keyframes])
         weights = np.sqrt(errors + 1e-9) / (1 + uses) ** 2
-        return [self.keyframes[self.rng.choice(len(weights), p=weights / weights.sum())]]
+        return [keyframes[self.rng.choice(len(weights), p=weights / weights.sum())]]
 
     def error(self, scores: Array) -> float:
         return float(scores[losses.COLOR_SQUARED])

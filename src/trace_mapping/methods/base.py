@@ -48,8 +48,8 @@ class Method(ABC):
         """Finish a horizon after its training."""
 
     @abstractmethod
-    def batch(self) -> list[Keyframe]:
-        """The keyframes of the next Adam step."""
+    def batch(self, keyframes: Sequence[Keyframe]) -> list[Keyframe]:
+        """Those of some keyframes, oldest first, that the next Adam step takes."""
 
     @abstractmethod
     def error(self, scores: Array) -> float:

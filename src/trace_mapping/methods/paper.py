@@ -69,9 +69,9 @@ class PaperMethod(Method):
                 self.store, seen.surfels[visible], seen.error[visible], keyframe.pose, reach
             )
 
-    def batch(self) -> list[Keyframe]:
+    def batch(self, keyframes: Sequence[Keyframe]) -> list[Keyframe]:
         newest = self.settings.newest_views
-        batch, older = self.keyframes[-newest:], self.keyframes[:-newest]
+        batch, older = list(keyframes[-newest:]), keyframes[:-newest]
         if older:
             errors = np.array([keyframe.error for keyframe in older]) + 1e-9
             count = min(self.settings.older_views, len(older))

@@ -25,7 +25,7 @@ def fuse_recordings(
     most, keyframes = settings.surfels.mesh_frames, set(recordings.keyframes)
     others = [i for i in recordings.poses if i not in keyframes and not recordings.holds_out(i)]
     chosen = evenly(recordings.keyframes, most)
-    earlier = len(surfels.earlier_cameras()) if surfels else 0
+    earlier = len(surfels.cameras(earlier=True)) if surfels else 0
     chosen |= evenly(others, max(most - len(chosen) - earlier, 0))
     clean = Frontend(settings.tracking).clean
     frames = (

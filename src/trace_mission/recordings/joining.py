@@ -27,7 +27,7 @@ def join_parts(parts: list[Part], earlier: SurfelMap | None, settings: Settings)
     if not waiting:
         return
     cameras = [part.color_camera for part in parts]
-    cameras += [frame.camera for frame in earlier.keyframes()] if earlier else []
+    cameras += earlier.cameras() if earlier else []
     common, clean = Format.common(cameras), Frontend(settings.tracking).clean
 
     def views_of(part: Part) -> Views:
@@ -39,8 +39,7 @@ def join_parts(parts: list[Part], earlier: SurfelMap | None, settings: Settings)
 
     if earlier:
         some = evenly(range(len(earlier.keyframe_poses())), _MOST_EARLIER_VIEWS)
-        photos = (frame for number, frame in enumerate(earlier.keyframes()) if number in some)
-        known = _views(photos, len(some), common)
+        known = _views(map(earlier.keyframe, sorted(some)), len(some), common)
     else:
         known = views_of(parts[0])
     views = {part: views_of(part) for part in waiting}

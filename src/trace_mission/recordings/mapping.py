@@ -44,7 +44,9 @@ def map_recording(
         InputError: with nothing left written.
         MissionFault: after saving what there is.
     """
-    folder = RunFolder(out)
+    # It is refined as a whole, so all of it stays in memory.
+    in_memory = settings.surfels.model_copy(update={"resident_surfels": None})
+    settings, folder = settings.model_copy(update={"surfels": in_memory}), RunFolder(out)
     folder.check(settings, resume)
     progress(0.0, "reading the recording")
     paths = [Path(each) for each in ([source] if isinstance(source, str | Path) else source)]

@@ -92,12 +92,14 @@ class Replay:
     @property
     def _adopted(self) -> int:
         """An earlier run's keyframes. New surfels and splits show in them, so they train too."""
-        return len(self.surfels.earlier_cameras())
+        return len(self.surfels.cameras(earlier=True))
 
     @property
     def _width(self) -> int:
         """Of the widest photos."""
-        cameras = [part.camera for part in self.recordings.parts] + self.surfels.earlier_cameras()
+        cameras = [part.camera for part in self.recordings.parts] + self.surfels.cameras(
+            earlier=True
+        )
         return max(camera.width for camera in cameras)
 
     @property

@@ -112,10 +112,9 @@ class SplatMapper(Worker):
     def on_show(self, request: requests.Show) -> None:
         stamp = request.stamp
         if self._cloud.get_subscription_count():
-            surfels = self._surfels.surfels()
-            shown = slice(None, None, len(surfels.centres) // _MAX_SHOWN + 1)
-            rgb, confidence = messages.packed_rgb(surfels.colors[shown]), surfels.confidences[shown]
-            head, centres = messages.header(stamp), surfels.centres[shown]
+            surfels = self._surfels.sample(_MAX_SHOWN)
+            rgb, confidence = messages.packed_rgb(surfels.colors), surfels.confidences
+            head, centres = messages.header(stamp), surfels.centres
             self._cloud.publish(
                 messages.cloud_message(head, centres, rgb=rgb, confidence=confidence)
             )
