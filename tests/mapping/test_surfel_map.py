@@ -110,9 +110,7 @@ def test_a_moved_objects_surfels_go():
 
 
 def test_a_nearer_view_replaces_blurred_surfels():
-    surfel_map = mapped(
-        "adaptive", [photograph([WALL], look_at([-3, 0, 0], [1, 0, 0]))], views_per_keyframe=0
-    )
+    surfel_map = mapped("adaptive", [photograph([WALL], look_at([-1.5, 0, 0], [1, 0, 0]))])
     # Surfels that reach beyond the nearer view stay, so it is judged away from its edges.
     middle = photograph([WALL], AHEAD)
     middle = replace(
