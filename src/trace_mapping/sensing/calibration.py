@@ -108,7 +108,9 @@ class Calibration:
         if len(path) < 3:
             return np.asarray(path[-1])
         steps = twists.between(path[:-1], path[1:])
-        if twists.sizes(np.diff(steps, axis=0)).max() > _SUDDEN:
+        sizes = twists.sizes(steps)
+        reversal = 2 * np.minimum(sizes[:-1], sizes[1:])  # To turn back at once is no jump.
+        if (twists.sizes(np.diff(steps, axis=0)) > _SUDDEN + reversal).any():
             return np.asarray(path[-1])
         if delay < 0:
             ahead = min(-delay / (times[-1] - times[-2]), 3)

@@ -45,6 +45,7 @@ class Fit(NamedTuple):
     likeness: float  #: correlation of fine detail; NaN if there is too little texture
     relief: float  #: share of the shared surface that faces away from its main plane
     gap: float  #: root mean square difference of the agreeing depths, over how noise grows
+    wary: int = 0  #: if its near points were left out as moving, for how many frames to expect that
 
     @property
     def holds(self) -> bool:

@@ -14,6 +14,7 @@ from trace_mapping.tracking import twists
 from trace_mapping.tracking.alignment import Belief, Fit, align
 from trace_mapping.tracking.atlas import Atlas
 from trace_mapping.tracking.graph import GIVEN, GUESSED, SEEN
+from trace_mapping.tracking.movers import Suspicion
 from trace_mapping.tracking.places import match_pose
 from trace_mapping.tracking.prior import MotionPrior
 from trace_mapping.tracking.views import Keyframe, View
@@ -70,6 +71,7 @@ class Estimator:
         self._view: View | None = None  # unless it is a keyframe, or unfit to be one
         self._pose, self._time = np.eye(4), 0.0
         self._given: Array | None = None
+        self._wary = 0  # frames for which something is taken to move in the view
 
     @property
     def keyframe_poses(self) -> Array:
@@ -104,6 +106,7 @@ class Estimator:
                 self._anchor(self._view, self._given, reuse=False)
                 fit = second
 
+        self._wary = max(self._wary - 1, fit.wary if fit else 0)
         jumped, before = False, self._belief
         if fit:
             self._belief, found = fit.belief, poses.invert(before.pose) @ fit.belief.pose
@@ -171,6 +174,7 @@ class Estimator:
             "covariance": self._belief.covariance,
             "pose": self._pose,
             "time": np.array(self._time),
+            "wary": np.array(self._wary),
         }
         if self._given is not None:
             state["given"] = self._given
@@ -185,7 +189,7 @@ class Estimator:
         self.trusts_given, self._given_at = bool(trusts), state["given_at"]
         self._belief = Belief(state["relative"], state["covariance"])
         self._pose, self._time = state["pose"], float(state["time"])
-        self._given = state.get("given")
+        self._given, self._wary = state.get("given"), int(state.get("wary", 0))
         self._view = None
         if "gray" in state:
             self._view = View(state["gray"], state["inverse"], state["lens"])
@@ -223,6 +227,8 @@ class Estimator:
         coasting = self._prior.coast(seconds, lost)
         step = coasting if stated is None else self._prior.follow(stated)
         sudden = _is_jump(coasting, step.pose, 0)
+        likely = last.then(step if stated is None else self._prior.mistimed(step, seconds))
+        suspicion = Suspicion(likely, stated is not None, self._wary > 0, self._min_constraint)
 
         def starts() -> Iterator[tuple[Array, Belief]]:
             expected, free = last.then(step), last.then(coasting)
@@ -234,6 +240,10 @@ class Estimator:
         best: Fit | None = None
         for tried, (start, prior) in enumerate(starts()):
             fit = align(keyframe.points, view, start, prior, self._min_constraint)
+            jumps = sudden and _is_jump(last.then(step), fit.belief.pose)
+            if fit.holds and not (lost or jumps or self._fixed):
+                lasting = not self._serves(self._home, fit)
+                fit = suspicion.cleared(keyframe.points, view, fit, lasting)
             # It takes more to overrule given poses, or to end a loss, than to carry on.
             bold = lost or (stated is not None and _is_jump(last.then(step), fit.belief.pose))
             possible = twists.sigmas(twists.between(prior.pose, fit.belief.pose), prior.covariance)
@@ -262,7 +272,8 @@ class Estimator:
         """
         graph, home, belief = self.atlas.graph, self._home, self._belief
         lost = self._kind == GUESSED
-        links = self.atlas.search(view, home, belief, lost)
+        # What moves may be in the other keyframes too, and would drag the links to them.
+        links = [] if self._wary else self.atlas.search(view, home, belief, lost)
         if lost and reuse and not links:
             return  # It becomes a keyframe only if the next frame can be aligned to it.
         serving = [link for link in links if reuse and self._serves(link.keyframe, link.fit, 0.05)]

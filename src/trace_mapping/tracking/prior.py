@@ -13,6 +13,8 @@ _JITTER = np.array([0.01, 0.015])
 _USUAL_INTERVAL = 0.1  #: seconds, where frames carry no times
 #: Odometry's error per root of the way, before anything is known and at the least.
 _AT_FIRST, _AT_BEST = np.array([0.03, 0.02]), np.array([0.002, 0.001])
+_LATE = 0.03  #: seconds by which images and given poses may be out of step
+_ODD = 3.0  #: times the usual error: a greater one teaches no more than that
 _MEMORY = 20.0  #: metres and radians of way over which evidence fades
 
 
@@ -43,6 +45,12 @@ class MotionPrior:
         step = twists.to_motion(twist) @ twists.to_motion(self._bias[:6] / self._bias[6] * twist[2])
         return Belief(step, twists.spread(*2 * np.sqrt(variance)))
 
+    def mistimed(self, step: Belief, seconds: float) -> Belief:
+        """A given step with the doubt that a late image adds where the velocity changes."""
+        change = twists.between(self.coast(seconds).pose, step.pose)
+        error = change * _LATE / max(seconds, _LATE)
+        return Belief(step.pose, step.covariance + np.outer(error, error))
+
     def moved(self, step: Array | None, seconds: float) -> None:
         """Note the (4, 4) step that was found, or that none was."""
         if step is None:
@@ -55,10 +63,13 @@ class MotionPrior:
         if np.linalg.eigvalsh(fit.information)[0] < 0.02**-2:
             return
         twist = twists.to_twist(given)
-        way, surprise = _way(twist), twists.between(self.follow(given).pose, step)
+        way, expected = _way(twist), self.follow(given)
+        surprise = twists.sizes(twists.between(expected.pose, step)) ** 2 / 3
+        most = _ODD**2 * np.diag(expected.covariance)[::3] / 4
         fading = np.exp(-way / _MEMORY)
-        self._noise = fading * self._noise + np.append(twists.sizes(surprise) ** 2 / 3, way)
-        if twist[2] > twists.sizes(twist)[1] / 2:  # walking, not turning on the spot
+        self._noise = fading * self._noise + np.append(np.minimum(surprise, most), way)
+        walks = twist[2] > twists.sizes(twist)[1] / 2  # and does not turn on the spot
+        if walks and (surprise < most).all():
             self._bias = fading * self._bias + np.append(twists.between(given, step), twist[2])
 
     def state_dict(self) -> State:

@@ -81,9 +81,14 @@ class View:
         return float(1 / np.median(inverse[inverse > 0])) if inverse.any() else 1.0
 
     @cached_property
+    def measured(self) -> float:
+        """The share of the pixels that have depth."""
+        return float(np.mean(self.levels[-1].image[..., INVERSE] > 0))
+
+    @property
     def usable(self) -> bool:
         """Whether there is enough depth for a keyframe."""
-        return bool(np.mean(self.levels[-1].image[..., INVERSE] > 0) > _USABLE)
+        return self.measured > _USABLE
 
     @cached_property
     def corners(self) -> Corners:

@@ -1,0 +1,81 @@
+"""Telling when something that moves in the view has dragged a fit along.
+
+Robust weights do not catch it. A near person says a hundred times more about the camera's position
+than the wall behind them, and a small turn hides the error from that wall, so no pixel is an
+outlier. But what moves stands in front of what does not, so the background is aligned by itself.
+
+A real sensor's distant depth is biased, and often puts the camera 5 cm elsewhere in a still scene.
+So the background wins only if odometry is on its side, or if its depth then fits far better.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from trace_core import poses
+from trace_core.arrays import Array
+from trace_mapping.tracking import residuals, twists
+from trace_mapping.tracking.alignment import Belief, Fit, align
+from trace_mapping.tracking.views import View
+
+_DRAG, _ODD = 0.012, 1.5  #: metres and standard deviations by which a fit surprises
+_NEAR = 0.5, 0.8  #: shares of the points, nearest first, that are left out in turn
+_CLEAR = 3.0  #: standard deviations by which the background contradicts a dragged fit
+#: Times less error in the background's depth: to show a drag; without odometry, that it goes on.
+_BETTER, _STILL_BETTER = 1.6, 1.03
+_WARY = 12  #: frames for which a drag that the images have shown is expected to go on
+_SPARSE = 0.4  #: with depth in less of the view, the background may be out of range
+
+
+class Suspicion(NamedTuple):
+    """What a frame's fits are held against."""
+
+    expected: Belief  #: its pose in the keyframe's frame
+    given: bool  #: that rests on given poses, and not only on the velocity
+    wary: bool  #: a recent frame's fit was dragged
+    min_constraint: float
+
+    def cleared(self, points: list[Array], view: View, fit: Fit, lasting: bool) -> Fit:
+        """`fit` itself unless it was dragged. Else the background's, or failing that odometry's.
+
+        `points` are the keyframe's. A `lasting` fit is one that a new keyframe would rest on.
+        """
+        expected, found = self.expected, fit.belief.pose
+        surprise = _apart(expected.pose, found)
+        odd = surprise > _DRAG and _sigmas(expected, found) > _ODD
+        # Without given poses, a steady drag is no surprise.
+        if not (odd or self.wary or (lasting and not self.given)):
+            return fit
+        for cut in np.quantile(points[-1][:, 2], _NEAR if self.given or self.wary else _NEAR[:1]):
+            far = [level[level[:, 2] > cut] for level in points]
+            second = align(far, view, found, expected, self.min_constraint)
+            if second.holds and _sigmas(second.belief, found) > _CLEAR:
+                gain = _gain(far, view, found, second)
+                if gain > _BETTER:
+                    return second._replace(wary=_WARY)
+                backed = _apart(expected.pose, second.belief.pose) < surprise / 2
+                if backed if self.given else self.wary and gain > _STILL_BETTER:
+                    return second._replace(wary=1)
+        if odd and self.given and view.measured < _SPARSE and _sigmas(expected, found) > _CLEAR:
+            return fit._replace(belief=expected, information=np.zeros((6, 6)), wary=1)
+        return fit
+
+
+def _gain(points: list[Array], view: View, found: Array, second: Fit) -> float:
+    """How many times less the points' depth errs in a `second` fit than at a (4, 4) pose."""
+    if not (second.agreement > 0.9 and second.overlap > 0.4):
+        return 0.0
+    before, after = (
+        residuals.compare(points[0], *view.levels[0], motion, motion)[4]
+        for motion in (poses.invert(found), poses.invert(second.belief.pose))
+    )
+    return float(before / after) if after else 0.0
+
+
+def _apart(first: Array, second: Array) -> float:
+    """Metres between two (4, 4) poses."""
+    return float(np.linalg.norm(first[:3, 3] - second[:3, 3]))
+
+
+def _sigmas(belief: Belief, pose: Array) -> float:
+    return twists.sigmas(twists.between(belief.pose, pose), belief.covariance)
