@@ -55,6 +55,14 @@ def test_it_stops_short_of(name, seed):
 
 
 @SEEDS
+def test_a_ramp_at_the_images_edge_leaves_no_obstacles(seed):
+    walk = Walk(PASSABLE["ramp up"], seed=seed)
+    assert walk.go((1, 0, 0), (1, 0, 1.5), (1, 0, -1.5))
+    over_ramp = walk.space.crop(Box((EDGE, -0.7, 0.03), (EDGE + 1, 0.7, 0.4))).cells
+    assert (over_ramp == OCCUPIED).sum() < 5
+
+
+@SEEDS
 def test_a_book_is_no_threshold(seed):
     walk = Walk(blocks=[((EDGE, -0.1, 0), (EDGE + 0.2, 0.1, 0.04))], seed=seed)
     assert not walk.go((EDGE, 0, 0)) and walk.state[0] + NOSE < EDGE

@@ -22,7 +22,8 @@ def hall(strip=UNKNOWN, height=0.12):
 def look(lookouts, space, state):
     sure, hopeful = (of(space, space.grid.box) for of in (DOG.distance_field, DOG.hopeful_field))
     reachable = motion_of(DOG).roadmap().search(space, sure, state, np.random.default_rng(0))
-    return lookouts.plan(sure, hopeful, reachable)
+    plans = (lookouts.plan(sure, hopeful, reachable) for _ in range(3))
+    return next(filter(None, plans), None)
 
 
 def test_it_goes_far_enough_from_an_unseen_strip_to_see_its_floor():

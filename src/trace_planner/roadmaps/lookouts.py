@@ -17,7 +17,9 @@ from trace_planner.graph import NEIGHBOURS, Routes, grid_neighbours
 from trace_planner.roadmaps.base import Reachable
 
 #: A place is cut off if none within this many metres can be reached, over so many m² at least.
-_CUT_OFF, _LEAST_AREA = 0.7, 0.1
+_CUT_OFF, _LEAST_AREA = 1.3, 0.05
+#: The planner has so many plans in which to see a patch by itself.
+_PATIENCE = 2
 #: A patch with more metres of room than this around it lies in the open, and shows by itself.
 _NARROW = 0.75
 #: Metres of the way there, at most, and the factor on those that lead over unseen floor.
@@ -50,6 +52,7 @@ class Lookouts:
         self._farthest = blind + _BAND[1]
         self._tried = np.zeros((0, 5))  # a patch's x and y, and the state from which it was seen
         self._stood = np.zeros((0, 3))  # the states from which it has planned
+        self._noticed = np.zeros((0, 2))  # each patch's x and y, at each plan
 
     def plan(
         self, sure: DistanceField, hopeful: DistanceField, reachable: Reachable
@@ -63,11 +66,12 @@ class Lookouts:
             return None
         nodes = np.flatnonzero(reachable.seconds < _FARTHEST_SECONDS)
         nodes = nodes[self._robot.field_margins(sure, reachable.states[nodes]) > 0]
-        best, most, looked_at = -1, 0.0, np.zeros(2)
+        best, most, looked_at, earlier = -1, 0.0, np.zeros(2), self._noticed
         for patch in patches:
             middle = patch.mean(0)[:2]
-            tried = self._tried[np.hypot(*(self._tried[:, :2] - middle).T) < _SAME_PATCH, 2:]
-            if len(tried) >= _TRIES:
+            self._noticed = np.vstack([self._noticed, middle])[-_KEPT:]
+            tried = _at_patch(self._tried, middle)[:, 2:]
+            if len(tried) >= _TRIES or len(_at_patch(earlier, middle)) < _PATIENCE:
                 continue
             near = nodes[np.hypot(*(reachable.states[nodes, :2] - middle).T) < self._farthest + 1]
             near = near[~_is_among(reachable.states[near], tried)]
@@ -81,11 +85,12 @@ class Lookouts:
         return Plan(way, np.array([False, *(np.diff(moved, prepend=0)[:-1] > 0), True]))
 
     def state_dict(self) -> State:
-        return {"tried": self._tried, "stood": self._stood}
+        return {"tried": self._tried, "stood": self._stood, "noticed": self._noticed}
 
     def restore(self, state: State) -> None:
         if state:
             self._tried, self._stood = state["tried"], state["stood"]
+            self._noticed = state["noticed"]
 
     def _patches(self, sure: DistanceField, hopeful: DistanceField) -> list[Array]:
         """For each place that is cut off from all where it stood, the (P, 3) floor in doubt."""
@@ -118,7 +123,11 @@ class Lookouts:
                 points = grid.centres(patch[:: len(patch) // _POINTS + 1])
                 points[:, 2] = self._level
                 patches.append(points)
-        return patches
+        # Several places may lie behind one patch.
+        middles = np.reshape([patch.mean(0)[:2] for patch in patches], (-1, 2))
+        return [
+            each for n, each in enumerate(patches) if not len(_at_patch(middles[:n], middles[n]))
+        ]
 
     def _worth(self, hopeful: DistanceField, patch: Array, states: Array, seconds: Array) -> Array:
         """(N,) the share of a (P, 3) patch that each of (N, 3) states shows, for its time."""
@@ -136,6 +145,11 @@ class Lookouts:
         worth[:] = 0
         worth[short] = np.where(shares < _LEAST_SHARE, 0, shares) / (seconds[short] + _LOOK_SECONDS)
         return worth
+
+
+def _at_patch(rows: Array, middle: Array) -> Array:
+    """The rows whose first two columns are the x and y of the patch with this (2,) middle."""
+    return rows[np.hypot(*(rows[:, :2] - middle).T) < _SAME_PATCH]
 
 
 def _first_beside(way: Array, cells: Array, reach: float) -> Array:
