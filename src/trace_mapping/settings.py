@@ -56,6 +56,13 @@ class SurfelSettings(Group):
         description="A pixel that is 90% covered ignores surfels more than this many metres "
         "behind its cover; null blends them all.",
     )
+    training_sigmas: float = Field(
+        2.5,
+        ge=1,
+        le=3.33,
+        description="Seeding and training on the CPU skip the blocks of 4 x 4 pixels beyond this "
+        "many standard deviations of a surfel; 3.33 skips nothing that a render shows.",
+    )
 
     min_scale: float = Field(0.001, gt=0, description="Least standard deviation, in metres.")
     max_scale: float = Field(0.05, gt=0, description="Greatest standard deviation, in metres.")
@@ -175,6 +182,7 @@ PROFILES: Profiles = {
             "max_keyframes": 2000,
             "low_pass": 0.3,
             "occlusion_gap": None,
+            "training_sigmas": 3.33,
             "min_scale": 1e-6,
             "max_aspect": 1e6,
             "seed_spacing": 0.02,

@@ -24,7 +24,7 @@ from trace_mapping.tensors.trainer import TorchBackend
 
 POSE = compose(Rotation.from_rotvec([0.3, -1.1, 0.5]).as_matrix(), np.array([2.0, -1.0, 0.5]))
 PAPER = SurfelSettings(**PROFILES["paper"]["surfels"])
-DEFAULT = SurfelSettings(consistency_weight=0.1, smoothness_weight=0.1)
+DEFAULT = SurfelSettings(consistency_weight=0.1, smoothness_weight=0.1, training_sigmas=at.SIGMAS)
 
 
 def camera_of(width, height):
@@ -164,7 +164,7 @@ def test_the_near_plane_is_a_setting():
 
 ONLY = dict.fromkeys(["depth_weight", "consistency_weight", "smoothness_weight"], 0)
 LOSSES = {"paper": PAPER, "default": DEFAULT} | {
-    name: SurfelSettings(**ONLY | {name: 300.0}) for name in ONLY
+    name: DEFAULT.model_copy(update=ONLY | {name: 300.0}) for name in ONLY
 }
 
 
@@ -187,6 +187,16 @@ def test_losses_and_gradients_equal_autograd(size, name):
         assert error < 0.01 * np.linalg.norm(expected[:, first:last]), first
     reported = [0, 1, 4] + [2] * (name == "paper") + [3] * flat
     np.testing.assert_allclose(scores[reported], expected_scores[reported], rtol=3e-3)
+
+
+def test_training_skips_the_faint_rims_of_surfels_and_a_render_does_not():
+    store, keyframe = scattered(3, depths=(1, 3)), keyframe_of(camera_of(128, 96), 1)
+    quick, whole = (CpuRasteriser(store, each) for each in (SurfelSettings(), DEFAULT))
+    assert np.abs(quick.look(keyframe).color - whole.look(keyframe).color).mean() < 0.005
+    assert quick.pairs() < 0.85 * whole.pairs()
+    np.testing.assert_array_equal(
+        *(each.render(keyframe.camera, POSE)[0] for each in (quick, whole))
+    )
 
 
 def for_real_cameras(camera):

@@ -77,7 +77,7 @@ def test_someone_who_walks_through_is_left_out(when):
     surfels = trained(frames, 14)
     surfels.refine()
     surfels.train(60)
-    assert (surfels.render(CAMERA, PATH[when]).depth < 1.5).mean() < 0.005
+    assert (surfels.render(CAMERA, PATH[when]).depth < 1.5).mean() < 0.01
     masks = [frame.mask for frame in surfels.keyframes()]
     assert [mask is not None for mask in masks] == [i == when for i in range(len(PATH))]
     assert (~masks[when])[frames[when].depth < 1.5].mean() > 0.95

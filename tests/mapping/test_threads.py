@@ -75,8 +75,10 @@ def test_a_thread_helps_from_the_far_end_of_anothers_share():
 
 def test_threads_fill_their_own_stretch_of_tape_and_then_the_others():
     unused = np.zeros((0, 0))
-    tape = Tape(unused, np.zeros(200, np.uint16), unused, np.zeros((2, 16), np.int64))
+    tape = Tape(
+        unused, np.zeros(240 + 2 * at.QUEUE, np.uint16), unused, np.zeros((2, 16), np.int64)
+    )
     asked = (1, 60), (1, 60), (0, 30), (0, 30), (0, 30)
-    assert [room_for(tape, *request) for request in asked] == [100, 0, 60, 160, -1]
+    assert [room_for(tape, *request) for request in asked] == [120, 0, 68, 188, -1]
     assert tape.usage[:, at.ASKED].tolist() == [90, 120]
-    assert tape.usage[:, at.MISSED].tolist() == [30, 0]
+    assert tape.usage[:, at.MISSED].tolist() == [38, 0]

@@ -17,6 +17,9 @@ from trace_core.arrays import Array
 from trace_mapping.raster.simd import FLOATS, I32, LANES, call, lanes, shuffle
 
 _QUAD = ir.VectorType(ir.FloatType(), 4)
+_BYTES, _PLACES = ir.VectorType(ir.IntType(8), 64), ir.VectorType(ir.IntType(16), 8)
+#: For each byte, the places of its set bits, and then those of the others.
+_SET_BITS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, kind="stable")
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float32) -> Array:
@@ -97,6 +100,51 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         _write(builder, address, I32(0), fenced)
 
     return _access(types.none(array, index, lanes), emit)
+
+
+@_intrinsic
+def store_bytes(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write sixteen whole numbers from 0 to 255 as consecutive uint8 elements."""
+
+    def emit(builder: Any, address: Any, whole: Any) -> None:
+        integers = builder.fptosi(whole, ir.VectorType(I32, LANES))
+        narrow = builder.trunc(integers, ir.VectorType(_BYTES.element, LANES))
+        _write(builder, address, I32(0), narrow)
+
+    return _access(types.none(array, index, lanes), emit)
+
+
+def _repeated(builder: Any, scalar: Any, kind: Any) -> Any:
+    first = builder.insert_element(kind(ir.Undefined), scalar, I32(0))
+    return shuffle(builder, first, first, [0] * kind.count)
+
+
+@_intrinsic
+def load_bits(_: Any, array: Any, index: Any, mask: Any) -> Any:
+    """A bit for each of 64 consecutive uint8 elements: whether it has a bit of `mask`."""
+
+    def emit(builder: Any, address: Any, wanted: Any) -> Any:
+        kept = builder.and_(
+            _read(builder, address, I32(0), _BYTES), _repeated(builder, wanted, _BYTES)
+        )
+        return builder.bitcast(builder.icmp_unsigned("!=", kept, _BYTES(None)), ir.IntType(64))
+
+    return _access(types.uint64(array, index, types.uint8), emit)
+
+
+@_intrinsic
+def store_set_bits(_: Any, array: Any, index: Any, byte: Any, first: Any) -> Any:
+    """Write eight uint16 elements: `first` plus the place of each bit set in `byte`, then waste."""
+
+    def emit(builder: Any, address: Any, row: Any, base: Any) -> None:
+        rows = ir.ArrayType(_PLACES, 256)([_PLACES(each) for each in _SET_BITS.tolist()])
+        table = builder.module.globals.get("set_bits") or cgutils.global_constant(
+            builder, "set_bits", rows
+        )
+        places = builder.load(builder.gep(table, [I32(0), builder.zext(row, I32)]))
+        _write(builder, address, I32(0), builder.add(places, _repeated(builder, base, _PLACES)))
+
+    return _access(types.none(array, index, types.uint8, types.uint16), emit)
 
 
 @_intrinsic

@@ -11,6 +11,8 @@ Lanes: TypeAlias = Any
 Vector: TypeAlias = tuple[Lanes, Lanes, Lanes]
 
 LOG2_E = 1.4426950408889634
+#: `quick_exp` takes its argument multiplied by the first of these and raised by the second.
+QUICK_SCALE, QUICK_SHIFT = 0.05170629, 0.56273571
 
 
 @lean_inlined
@@ -19,7 +21,7 @@ def clip(value: Lanes, low: Lanes, high: Lanes) -> Lanes:
 
 
 @lean_inlined
-def exp2_unit(x: Lanes) -> Lanes:
+def _exp2_unit(x: Lanes) -> Lanes:
     """2 ** x on [-1, 0], to four parts in a million."""
     square = x * x  # in two parts that need not wait for each other
     high = 0.05306028 * x + 0.23933221 + 0.00676034 * square
@@ -30,7 +32,17 @@ def exp2_unit(x: Lanes) -> Lanes:
 def exp(x: Lanes) -> Lanes:
     power = clip(x * LOG2_E, -100.0, 100.0)
     whole = floor(power) + 1.0
-    return exp2_unit(power - whole) * power_of_two(whole)
+    return _exp2_unit(power - whole) * power_of_two(whole)
+
+
+@lean_inlined
+def quick_exp(y: Lanes) -> Lanes:
+    """exp(x) to 0.00003 on [-20, 0], for y = QUICK_SCALE x + QUICK_SHIFT: a quartic to the 8th."""
+    square = y * y + 0.50561384
+    power = square * square + (0.56616879 * y + 0.00524083)
+    for _ in range(3):
+        power *= power
+    return power
 
 
 @lean_inlined

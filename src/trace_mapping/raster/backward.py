@@ -22,20 +22,22 @@ from trace_mapping.raster.batches import (
     scratch_of,
 )
 from trace_mapping.raster.blending import (
+    assume_shapes,
     corner_of,
     offsets,
     pixels_of,
     plane_depth,
     prefetch_part,
+    prefetch_target,
+    splat_of,
     vector_of,
 )
 from trace_mapping.raster.jobs import next_job
 from trace_mapping.raster.layout import Lists, Scratch, Tape, Target, View
 from trace_mapping.raster.losses import score_tile
-from trace_mapping.raster.simd import maximum, totals, where
+from trace_mapping.raster.simd import LANES, assume, maximum, totals
 
 _OF_OPACITY = at.IMAGE_TRUST  # confidence has no gradient, so its row is free
-_UNCLAMPED = at.MAX_ALPHA - 1e-6
 _LEAST_CLEAR = at.MIN_CLEAR * (1 - at.MAX_ALPHA)
 
 #: A block's transmittance and REST.
@@ -49,8 +51,7 @@ def log_alpha_gradient(weight: Lanes, own: Lanes, state: Remainder) -> tuple[Lan
     `own` is the pixel's gradient dotted with the splat.
     """
     clear, rest = state[0] - weight, state[1] - weight * own
-    gradient = weight * own - rest * (weight / maximum(clear, _LEAST_CLEAR))
-    return where(weight < _UNCLAMPED * state[0], gradient, 0.0), (clear, rest)
+    return weight * own - rest * (weight / maximum(clear, _LEAST_CLEAR)), (clear, rest)
 
 
 @lean_inlined
@@ -78,7 +79,7 @@ def _backward_block(tape: Tape, batch: int, block: int, scratch: Scratch) -> Non
     """Add one block's part to the sums of a batch's splats."""
     pixels, state = pixels_of(block), load_remainder(scratch.pixels, block)
     for place, pair in enumerate(run_of(tape, batch, block)):
-        splat = scratch.splats[tape.members[pair]]
+        splat = splat_of(scratch, tape, pair)
         g_color, g_normal, g_depth = _pixel_gradients(scratch, block)
         own = load(scratch.pixels, (block, _OF_OPACITY)) + dot(g_color, vector_of(splat, at.RGB))
         own += dot(g_normal, vector_of(splat, at.NORMAL)) + g_depth * plane_depth(splat, pixels)
@@ -98,9 +99,18 @@ def _backward_block(tape: Tape, batch: int, block: int, scratch: Scratch) -> Non
 
 @lean
 def _backward_tile(
-    view: View, lists: Lists, tape: Tape, image: Array, tile: int, upcoming: int, scratch: Scratch
+    view: View,
+    lists: Lists,
+    tape: Tape,
+    image: Array,
+    target: Target,
+    tile: int,
+    upcoming: int,
+    scratch: Scratch,
 ) -> None:
-    """One tile's pass, during which the image of the `upcoming` tile is fetched."""
+    """One tile's pass, during which the images of the `upcoming` tile are fetched."""
+    assume_shapes(scratch)
+    assume(tape.weights.shape[1] == LANES)
     for block in range(at.BLOCKS):
         store(scratch.pixels, (block, at.CLEAR), 1.0)
     for batch in batches_of(lists, tile):
@@ -109,6 +119,7 @@ def _backward_tile(
         for block in range(at.BLOCKS):
             if fetching:
                 prefetch_part(view, image, upcoming, block)
+                prefetch_target(view, target, upcoming, block)
             _backward_block(tape, batch, block, scratch)
         close_batch(lists, tile, batch, scratch)
 
@@ -131,7 +142,7 @@ def _backward_tiles(
         x, y = corner_of(view, tile)
         if view.reach[y // at.TILE, x // at.TILE] > 0:
             score_tile(view, image, target, (x, y), scratch, scores[tile])
-            _backward_tile(view, lists, tape, image, tile, upcoming, scratch)
+            _backward_tile(view, lists, tape, image, target, tile, upcoming, scratch)
 
 
 @shared_parallel_kernel

@@ -1,4 +1,4 @@
-"""A tile's entries, a batch at a time, queued for the blocks that they meet and then taped.
+"""A tile's entries, a batch at a time, queued on the tape for the blocks that they meet.
 
 A pass takes a block through its whole queue, so that its pixels stay in registers. It does so in
 several short loops: one long loop would run out of registers and wait on its own results.
@@ -8,11 +8,11 @@ import numpy as np
 
 from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import claim, load, prefetch, store
-from trace_mapping.raster.blending import corner_of
+from trace_mapping.raster.access import claim, load, prefetch, store, store_set_bits
+from trace_mapping.raster.blending import assume_shapes, corner_of
 from trace_mapping.raster.jobs import share_of
 from trace_mapping.raster.layout import Lists, Scratch, Tape, View
-from trace_mapping.raster.simd import LANES, bits, count_bits, lowest_bit, without_lowest_bit
+from trace_mapping.raster.simd import LANES, count_bits
 
 _AT_U, _AT_V = np.eye(LANES, dtype=np.float32)[[at.U, at.V]]
 _LOOK_AHEAD = np.uint64(64)  # pairs
@@ -24,9 +24,8 @@ def scratch_of(scratches: Scratch, t: int) -> Scratch:
         scratches.pixels[t],
         scratches.splats[t],
         scratches.sums[t],
+        scratches.covers[t],
         scratches.marks[t],
-        scratches.queues[t],
-        scratches.lengths[t],
         scratches.shares[t],
         scratches.square[t],
         scratches.halo[t],
@@ -62,6 +61,7 @@ def _slot(lists: Lists, entry: int) -> int:
 @lean
 def gather(view: View, lists: Lists, tile: int, batch: int, scratch: Scratch) -> int:
     """Copy a batch's splats into the thread's scratch memory. Returns their number."""
+    assume_shapes(scratch)
     (x, y), (start, count) = corner_of(view, tile), entries_of(lists, tile, batch)
     corner = load(_AT_U, 0) * x + load(_AT_V, 0) * y
     for i in range(count):
@@ -69,20 +69,22 @@ def gather(view: View, lists: Lists, tile: int, batch: int, scratch: Scratch) ->
     return count
 
 
-@lean
-def enqueue(scratch: Scratch, count: int) -> int:
-    """Queue the gathered splats for the blocks in their marks. Returns the number of pairs."""
-    pairs = 0
-    for i in range(at.BLOCKS):
-        scratch.lengths[i] = 0
-    for i in range(count):
-        blocks = np.uint64(scratch.marks[i])
-        pairs += count_bits(blocks)
-        while blocks:
-            block, blocks = np.uint64(lowest_bit(blocks)), without_lowest_bit(blocks)
-            length = scratch.lengths[block]
-            scratch.queues[block, length], scratch.lengths[block] = i, length + 1
-    return pairs
+@lean_inlined
+def enqueue(tape: Tape, pair: int, scratch: Scratch, block: int, count: int) -> int:
+    """List from `pair` on which of `count` splats are marked for a block. Returns the end."""
+    for start in range(0, count, 64):
+        marks = scratch.marks[block, np.uint64(start // 64)]
+        for shift in range(0, 64, 8):
+            eight = np.uint8(marks >> np.uint64(shift))
+            store_set_bits(tape.members, pair, eight, start + shift)
+            pair += count_bits(eight)
+    return pair
+
+
+@lean_inlined
+def spare_queue(tape: Tape, thread: int) -> int:
+    """The start of a thread's QUEUE at the tape's end."""
+    return len(tape.members) - (len(tape.usage) - np.int64(thread)) * at.QUEUE
 
 
 @lean_inlined
@@ -93,9 +95,10 @@ def reserve(tape: Tape, thread: int, pairs: int) -> int:
     """
     usage, threads = tape.usage, len(tape.usage)
     usage[thread, at.ASKED] += pairs
+    pairs += 8  # `enqueue` writes beyond its end
     for turn in range(threads):
         owner = (np.int64(thread) + turn) % threads
-        start, stop = share_of(owner, threads, len(tape.members))
+        start, stop = share_of(owner, threads, spare_queue(tape, 0))
         if start + usage[owner, at.CLAIMED] + pairs < stop:
             start += claim(usage, (owner, at.CLAIMED), pairs)
             if start + pairs < stop:
@@ -108,18 +111,6 @@ def reserve(tape: Tape, thread: int, pairs: int) -> int:
 def prefetch_tape(tape: Tape, pair: int) -> None:
     """Prefetch the weights ahead of `pair`."""
     prefetch(tape.weights, np.uint64(pair) + _LOOK_AHEAD)
-
-
-@lean_inlined
-def record(tape: Tape, pair: int, scratch: Scratch, block: int, taken: int) -> int:
-    """Write to the tape, from `pair` on, the splats that added to a block. Returns the end."""
-    for place in range(taken):
-        weight = load(scratch.shares, place)
-        prefetch_tape(tape, pair)
-        store(tape.weights, pair, weight)
-        tape.members[np.uint64(pair)] = scratch.queues[block, place]
-        pair += bits(weight > 0.0) != 0
-    return pair
 
 
 @lean_inlined

@@ -51,7 +51,7 @@ def prefetch_group(lists: Lists, g: int, array: Array) -> None:
 def _project(view: View, params: Array, harmonics: Array, lists: Lists, g: int) -> None:
     """Write one group's splats, and the tiles that each spans: none if it is not drawn."""
     f = footprint(view, params, lists.groups[g])
-    across, down = half_extent(f)
+    across, down = half_extent(view, f)
     left, right = maximum(f.u - across + 1.0, 0.0), minimum(f.u + across, view.width - 1)
     top, bottom = maximum(f.v - down + 1.0, 0.0), minimum(f.v + down, view.height - 1)
     shown = f.shown & (floor(left) <= right) & (floor(top) <= bottom)

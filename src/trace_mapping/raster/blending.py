@@ -1,14 +1,16 @@
 """What every pass over a tile shares: a splat's weight at the pixels of a block."""
 
+import math
+
 import numpy as np
 
 from trace_core.arrays import Array
 from trace_core.jit import lean_inlined, lean_view
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import load, prefetch, store
-from trace_mapping.raster.algebra import Lanes, Vector, exp2_unit
-from trace_mapping.raster.layout import Scratch, View
-from trace_mapping.raster.simd import LANES, bits, full, maximum, minimum, where
+from trace_mapping.raster.algebra import QUICK_SCALE, QUICK_SHIFT, Lanes, Vector, quick_exp
+from trace_mapping.raster.layout import Scratch, Tape, Target, View
+from trace_mapping.raster.simd import LANES, assume, full, where
 
 _LANE = np.arange(LANES, dtype=np.float32)
 #: Offsets in pixels: along a row, and of a block's lanes.
@@ -16,7 +18,21 @@ ROW_X = _LANE
 _LANE_X, _LANE_Y = _LANE % 4, _LANE // 4
 #: Elements from one block's row to the next block's, in a (BLOCKS, ROWS, 16) array.
 BLOCK_STRIDE = at.ROWS * LANES
-_ABOVE_SUBNORMAL = 1e-20  # subnormal numbers are slow
+#: The argument of `quick_exp` that gives MIN_ALPHA.
+LEAST_EXPONENT = QUICK_SCALE * math.log(at.MIN_ALPHA) + QUICK_SHIFT
+
+
+@lean_view
+def assume_shapes(scratch: Scratch) -> None:
+    """Tell the compiler the lengths of rows, which would else take a register each."""
+    assume(scratch.pixels.shape[1] == at.ROWS)
+    assume(scratch.pixels.shape[2] == LANES)
+    assume(scratch.splats.shape[1] == LANES)
+    assume(scratch.sums.shape[1] == LANES)
+    assume(scratch.shares.shape[1] == LANES)
+    assume(scratch.square.shape[1] == LANES)
+    assume(scratch.covers.shape[1] == at.BATCH)
+    assume(scratch.marks.shape[1] == at.BATCH // 64)
 
 
 @lean_inlined
@@ -38,6 +54,17 @@ def prefetch_part(view: View, image: Array, tile: int, part: int) -> None:
 
 
 @lean_inlined
+def prefetch_target(view: View, target: Target, tile: int, part: int) -> None:
+    """The same for a keyframe, with the lines around the tile that the losses read."""
+    x, y = corner_of(view, tile)
+    down, across = y + at.BORDER_Y + part // 2, x + at.BORDER_X + part % 2 * (at.TILE - 1)
+    for channel in range(3):
+        prefetch(target.color, (channel, down, across))
+    prefetch(target.depth, (down + part % 2 * 2 - 1, across + part % 2 * 2 - 1))
+    prefetch(target.depth, (down, x + at.BORDER_X + LANES))
+
+
+@lean_inlined
 def pixels_of(block: int) -> tuple[Lanes, Lanes]:
     """A block's columns and rows, from the tile's corner."""
     return load(_LANE_X, 0) + block % 8 * 4, load(_LANE_Y, 0) + block // 8 * 4
@@ -54,9 +81,9 @@ def open_tile(view: View, pixels: Array, x: int, y: int) -> None:
 
 
 @lean_view
-def splat_at(scratch: Scratch, block: int, place: int) -> Array:
-    """The sixteen numbers of the splat at a place in a block's queue."""
-    return scratch.splats[scratch.queues[block, place]]
+def splat_of(scratch: Scratch, tape: Tape, pair: int) -> Array:
+    """The sixteen numbers of a pair's splat."""
+    return scratch.splats[tape.members[pair]]
 
 
 @lean_inlined
@@ -77,51 +104,11 @@ def plane_depth(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
 
 
 @lean_inlined
-def _alpha(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
+def alpha_of(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
     dx, dy = offsets(splat, pixels)
     xx, xy, yy = vector_of(splat, at.XX)
     exponent = (splat[at.PEAK] + yy * dy * dy) + dx * (xx * dx + xy * dy)
-    alpha = exp2_unit(exponent)  # its eighth root so far
-    for _ in range(3):
-        alpha *= alpha
-    return where(exponent >= at.MIN_EXPONENT, minimum(alpha, at.MAX_ALPHA), 0.0)
-
-
-@lean_inlined
-def blend_queue(scratch: Scratch, block: int, gap: float) -> int:
-    """Blend a block's queue behind its earlier splats, until all its pixels are opaque.
-
-    Lowers its transmittance and leaves the weights in `scratch.shares`. Returns how many it took.
-    """
-    pixels, taken = pixels_of(block), scratch.lengths[block]
-    # Alphas are quicker in a loop of their own, but those beyond the gap may never be needed.
-    ready, sure = np.uint32(0), splat_at(scratch, block, 0)[at.DEPTH] + gap
-    while ready < taken and splat_at(scratch, block, ready)[at.DEPTH] < sure:
-        store(scratch.shares, ready, _alpha(splat_at(scratch, block, ready), pixels))
-        ready = np.uint32(ready + 1)
-    clear, limit = load(scratch.pixels, (block, at.CLEAR)), load(scratch.pixels, (block, at.LIMIT))
-    # A pixel that has ended stays so, as splats come in order of depth. So `unchecked` may take
-    # every splat, and the next turn of the loop need not wait for this one's test.
-    unchecked = clear
-    for place in range(taken):
-        splat = splat_at(scratch, block, place)
-        depth = full(splat[at.DEPTH])
-        # One comparison: two masks would be slow to combine without AVX-512.
-        is_open = minimum(unchecked - at.MIN_CLEAR, limit - depth) >= 0.0
-        if not bits(is_open):
-            taken = np.uint32(place)
-            break
-        share = (
-            load(scratch.shares, place) if place < ready else _alpha(splat, pixels)
-        ) * unchecked
-        unchecked = maximum(unchecked - share, _ABOVE_SUBNORMAL)
-        weight = where(is_open, share, 0.0)
-        store(scratch.shares, place, weight)
-        clear -= weight
-        limit = minimum(limit, where(unchecked < at.COVERED, depth + gap, at.ENDLESS))
-    store(scratch.pixels, (block, at.CLEAR), clear)
-    store(scratch.pixels, (block, at.LIMIT), limit)
-    return taken
+    return where(exponent >= LEAST_EXPONENT, quick_exp(exponent), 0.0)
 
 
 @lean_inlined

@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import store
-from trace_mapping.raster.algebra import Lanes, clip, load_square
+from trace_mapping.raster.access import load_bits, store_bytes
+from trace_mapping.raster.algebra import QUICK_SCALE, Lanes, clip, load_square
+from trace_mapping.raster.blending import LEAST_EXPONENT, assume_shapes
+from trace_mapping.raster.layout import Scratch
 from trace_mapping.raster.simd import (
     LANES,
+    count_bits,
     floor,
     maximum,
     power_of_two,
@@ -16,6 +18,8 @@ from trace_mapping.raster.simd import (
     transposed,
     where,
 )
+
+_EVERY_BIT = ~np.uint64(0)
 
 
 @lean_inlined
@@ -34,23 +38,37 @@ def _row_bits(u: Lanes, top: Lanes, shape: tuple[Lanes, ...]) -> Lanes:
     return where(to_right >= 0.0, power_of_two(beyond) - power_of_two(first), 0.0)
 
 
+@lean_inlined
+def _cover_rows(scratch: Scratch, start: int, sigmas: float) -> None:
+    """Write the `covers` of sixteen splats."""
+    s = transposed(load_square(scratch.splats[start:]))
+    fall = maximum(LEAST_EXPONENT - s[at.PEAK], -0.5 * QUICK_SCALE * sigmas * sigmas)
+    # At height dy the ellipse spans shear dy ± sqrt(width - taper dy²).
+    flatness = 1.0 / s[at.XX]
+    shear, width = -0.5 * s[at.XY] * flatness, fall * flatness
+    taper = maximum(s[at.YY] * flatness - shear * shear, 1e-12)
+    tip = shear * sqrt(width / (taper * (taper + shear * shear)))  # dy of its rightmost point
+    for row in range(8):
+        met = _row_bits(s[at.U], 4 * row - s[at.V], (shear, width, taper, tip))
+        store_bytes(scratch.covers, (row, start), met)
+
+
 @lean
-def mark_blocks(splats: Array, wanted: int, marks: Array, square: Array) -> None:
-    """Set `marks` to the `wanted` blocks that a batch's splats meet: a bit each, row by row."""
-    for start in range(0, len(marks), LANES):
-        s = transposed(load_square(splats[start:]))
-        # At height dy the ellipse spans shear dy ± sqrt(width - taper dy²).
-        flatness = 1.0 / s[at.XX]
-        shear, width = -0.5 * s[at.XY] * flatness, (at.MIN_EXPONENT - s[at.PEAK]) * flatness
-        taper = maximum(s[at.YY] * flatness - shear * shear, 1e-12)
-        tip = shear * sqrt(width / (taper * (taper + shear * shear)))  # dy of its rightmost point
-        u, top = s[at.U], -s[at.V]
-        for pair in range(4):  # two rows fit a float exactly
-            upper = _row_bits(u, top + 8 * pair, (shear, width, taper, tip))
-            lower = _row_bits(u, top + (8 * pair + 4), (shear, width, taper, tip))
-            store(square, pair, upper + 256.0 * lower)
-        for lane in range(min(LANES, len(marks) - start)):
-            blocks = np.int64(0)
-            for pair in range(4):
-                blocks |= np.int64(np.int32(square[pair, lane])) << 16 * pair
-            marks[start + lane] = blocks & wanted
+def mark_blocks(scratch: Scratch, count: int, sigmas: float, wanted: int) -> int:
+    """Mark, for each block whose bit is set in `wanted`, the gathered splats that meet it.
+
+    Returns the number of such pairs.
+    """
+    assume_shapes(scratch)
+    for start in range(0, count, LANES):
+        _cover_rows(scratch, start, sigmas)
+    pairs = 0
+    for start in range(0, count, 64):
+        present = _EVERY_BIT >> np.uint64(max(start + 64 - count, 0))
+        for row in range(8):
+            for column in range(8):
+                block, met = 8 * row + column, load_bits(scratch.covers, (row, start), 1 << column)
+                met &= present if wanted >> block & 1 else np.uint64(0)
+                scratch.marks[block, np.uint64(start // 64)] = met
+                pairs += count_bits(met)
+    return pairs

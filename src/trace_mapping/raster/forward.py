@@ -8,18 +8,27 @@ from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import load, load_quads, store
 from trace_mapping.raster.algebra import Lanes, add, inverse_length, load_vector, scaled
-from trace_mapping.raster.batches import batches_of, enqueue, gather, record, reserve, scratch_of
+from trace_mapping.raster.batches import (
+    batches_of,
+    enqueue,
+    gather,
+    prefetch_tape,
+    reserve,
+    scratch_of,
+    spare_queue,
+)
 from trace_mapping.raster.binning import sort_tile
 from trace_mapping.raster.blending import (
     BLOCK_STRIDE,
-    blend_queue,
+    alpha_of,
+    assume_shapes,
     corner_of,
     open_tile,
     pixels_of,
     plane_depth,
     prefetch_part,
     row_in_blocks,
-    splat_at,
+    splat_of,
     vector_of,
 )
 from trace_mapping.raster.coverage import mark_blocks
@@ -27,33 +36,93 @@ from trace_mapping.raster.jobs import next_job
 from trace_mapping.raster.layout import Lists, Scratch, Tape, View
 from trace_mapping.raster.simd import (
     LANES,
+    assume,
+    bits,
     full,
     greatest,
     maximum,
+    minimum,
     where,
 )
 
+_ONE = np.uint64(1)
+_STRETCH = np.uint64(96)  # the most pairs between two checks of whether a block has ended
+
 
 @lean_inlined
-def _add_to_block(scratch: Scratch, block: int, taken: int) -> None:
-    """Add the values of the splats that a block has just taken to its pixels, by their weights."""
-    pixels = scratch.pixels
-    color = load_vector(pixels, block, at.IMAGE_RGB)
-    normal = load_vector(pixels, block, at.IMAGE_NORMAL)
-    for place in range(taken):
-        splat, weight = splat_at(scratch, block, place), load(scratch.shares, place)
+def _alphas(tape: Tape, pair: int, stop: int, deepest: float, scratch: Scratch, block: int) -> int:
+    """Tape the alphas from `pair` on, up to `stop` or a splat beyond `deepest`. Returns the end."""
+    pixels = pixels_of(block)
+    while True:
+        prefetch_tape(tape, pair)
+        store(tape.weights, pair, alpha_of(splat_of(scratch, tape, pair), pixels))
+        pair += _ONE
+        if pair == stop or splat_of(scratch, tape, pair)[at.DEPTH] > deepest:
+            return pair
+
+
+@lean_inlined
+def _weigh(
+    tape: Tape, pairs: range, clear: Lanes, scratch: Scratch, block: int
+) -> tuple[Lanes, Lanes]:
+    """Turn taped alphas into weights, and add the splats' depth and confidence to the block.
+
+    Returns the transmittance, and the depth of the last splat that found each pixel uncovered.
+    """
+    sums, pixels, cover = scratch.pixels, pixels_of(block), full(at.ENDLESS)
+    depth, trust = load(sums, (block, at.IMAGE_DEPTH)), load(sums, (block, at.IMAGE_TRUST))
+    for pair in pairs:
+        splat = splat_of(scratch, tape, pair)
+        cover = where(clear >= at.COVERED, splat[at.DEPTH], cover)
+        alpha = where(clear >= at.MIN_CLEAR, load(tape.weights, pair), 0.0)
+        weight = alpha * clear
+        clear -= weight
+        store(tape.weights, pair, weight)
+        depth += plane_depth(splat, pixels) * weight
+        trust += splat[at.TRUST] * weight
+    store(sums, (block, at.IMAGE_DEPTH), depth)
+    store(sums, (block, at.IMAGE_TRUST), trust)
+    return clear, cover
+
+
+@lean_inlined
+def _add_vectors(tape: Tape, pairs: range, scratch: Scratch, block: int) -> None:
+    """Add the splats' colours and normals to the block, by their taped weights."""
+    color = load_vector(scratch.pixels, block, at.IMAGE_RGB)
+    normal = load_vector(scratch.pixels, block, at.IMAGE_NORMAL)
+    for pair in pairs:
+        splat, weight = splat_of(scratch, tape, pair), load(tape.weights, pair)
         color = add(color, scaled(vector_of(splat, at.RGB), weight))
         normal = add(normal, scaled(vector_of(splat, at.NORMAL), weight))
     for i in range(3):
-        store(pixels, (block, at.IMAGE_RGB + i), color[i])
-        store(pixels, (block, at.IMAGE_NORMAL + i), normal[i])
-    depth, trust = load(pixels, (block, at.IMAGE_DEPTH)), load(pixels, (block, at.IMAGE_TRUST))
-    for place in range(taken):
-        splat, weight = splat_at(scratch, block, place), load(scratch.shares, place)
-        depth += plane_depth(splat, pixels_of(block)) * weight
-        trust += splat[at.TRUST] * weight
-    store(pixels, (block, at.IMAGE_DEPTH), depth)
-    store(pixels, (block, at.IMAGE_TRUST), trust)
+        store(scratch.pixels, (block, at.IMAGE_RGB + i), color[i])
+        store(scratch.pixels, (block, at.IMAGE_NORMAL + i), normal[i])
+
+
+@lean_inlined
+def _blend_queue(
+    tape: Tape, first: int, stop: int, gap: float, scratch: Scratch, block: int
+) -> int:
+    """Blend a block's queue behind its earlier splats, until its pixels end. Returns how far.
+
+    It goes in stretches so shallow that no pixel's limit falls within one. Most queues are one.
+    """
+    sums, pair = scratch.pixels, first
+    while pair < stop:
+        nearest = splat_of(scratch, tape, pair)[at.DEPTH]
+        clear, limit = load(sums, (block, at.CLEAR)), load(sums, (block, at.LIMIT))
+        # One comparison: two masks would be slow to combine without AVX-512.
+        is_open = minimum(clear - at.MIN_CLEAR, limit - nearest) >= 0.0
+        if not bits(is_open):
+            break
+        deepest = min(nearest + gap, -greatest(where(is_open, -limit, -at.ENDLESS)))
+        end = _alphas(tape, pair, min(stop, pair + _STRETCH), deepest, scratch, block)
+        left, cover = _weigh(tape, range(pair, end), where(is_open, clear, 0.0), scratch, block)
+        store(sums, (block, at.CLEAR), where(is_open, left, clear))
+        store(sums, (block, at.LIMIT), where(left < at.COVERED, minimum(cover + gap, limit), limit))
+        pair = end
+    _add_vectors(tape, range(first, pair), scratch, block)
+    return pair
 
 
 @lean
@@ -69,22 +138,22 @@ def _blend_batch(
     thread: int,
 ) -> int:
     """Blend a batch into the blocks whose bits are set. Returns those still open."""
-    count, is_first = (
-        gather(view, lists, tile, batch, scratch),
-        batch == batches_of(lists, tile).start,
-    )
-    mark_blocks(scratch.splats, open_blocks, scratch.marks[:count], scratch.square)
-    pair = reserve(tape, thread, enqueue(scratch, count))
+    assume_shapes(scratch)
+    assume(tape.weights.shape[1] == LANES)
+    count = gather(view, lists, tile, batch, scratch)
+    taped = reserve(tape, thread, mark_blocks(scratch, count, view.sigmas, open_blocks))
+    is_first, pair = batch == batches_of(lists, tile).start, taped
     for block in range(at.BLOCKS):
         if is_first:
             prefetch_part(view, image, tile, block)
-        taken = blend_queue(scratch, block, view.gap)
-        _add_to_block(scratch, block, taken)
-        if taken < scratch.lengths[block]:
+        first = pair if taped >= 0 else spare_queue(tape, thread)
+        stop = enqueue(tape, first, scratch, block, count)
+        pair = np.int64(
+            _blend_queue(tape, np.uint64(first), np.uint64(stop), view.gap, scratch, block)
+        )
+        if pair < stop:
             open_blocks &= ~(1 << block)
-        if pair >= 0:
-            tape.runs[batch, block] = pair
-            pair = tape.runs[batch, block + 1] = record(tape, pair, scratch, block, taken)
+        tape.runs[batch, block], tape.runs[batch, block + 1] = first, pair
     return open_blocks
 
 

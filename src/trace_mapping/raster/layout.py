@@ -5,7 +5,6 @@ The image is cut into tiles of 32 x 32 pixels, and a tile into 64 blocks of 4 x 
 lane. A surfel projected into a view is a splat; a splat listed in one tile is an entry.
 """
 
-import math
 from typing import NamedTuple
 
 from trace_core.arrays import Array
@@ -23,8 +22,8 @@ VACANT = -30.0
 MEAN, SQUARE, STEPS, MOMENTS = 0, TRAINED, 2 * TRAINED, 2 * TRAINED + 1
 BETA1, BETA2, EPSILON = 0.9, 0.999, 1e-15
 
-# A splat's sixteen numbers. They are scaled so that its alpha is
-# 256 ** (PEAK + XX dx² + XY dx dy + YY dy²), with (dx, dy) from its centre (U, V) to the pixel.
+# A splat's sixteen numbers. With (dx, dy) from its centre (U, V) to a pixel, its alpha there is
+# `algebra.quick_exp` of PEAK + XX dx² + XY dx dy + YY dy².
 U, V, XX, XY, YY, PEAK, DEPTH, SLOPE_X, SLOPE_Y, RGB, NORMAL, TRUST = *range(10), 12, 15
 
 # Planes of the image. INVERSE_NORM, of the blended normal, serves the backward pass.
@@ -35,12 +34,12 @@ CLEAR, LIMIT, REST, ROWS = 8, 9, 10, 11
 
 TILE, BLOCKS = 32, 64
 BATCH = 512  #: a tile's entries are blended this many at a time
+QUEUE = BATCH + 32  #: room for one block's splats of a batch, which are listed eight at a time
 #: Planes have an empty border, so that neighbours can be loaded without tests.
 BORDER_Y, BORDER_X = 2, 32
 
 MAX_LOW_PASS = 0.5
 MAX_ALPHA, MIN_ALPHA = 0.99, 1 / 255
-MIN_EXPONENT = math.log(MIN_ALPHA, 256)
 MIN_CLEAR = 1e-4  #: a pixel ends below this transmittance
 COVERED = 0.1  #: below this transmittance a pixel ignores what lies far behind
 EDGE_ON = 0.02  #: surfels seen at a smaller cosine are dropped
@@ -65,6 +64,7 @@ class View(NamedTuple):
     height: int
     near: float
     low_pass: float  #: px², added to each splat's variances
+    sigmas: float  #: a splat skips the blocks beyond this many standard deviations
     gap: float  #: a covered pixel ignores splats more than this many metres behind
     front_only: bool  #: whether surfels that face away are dropped
     reach: Array  #: (tile rows, tile columns) float32: deeper surfels are left out of that tile
@@ -86,7 +86,10 @@ class Lists(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """Every pair of a splat and a block that a drawing blended, for the passes after it."""
+    """Every pair of a splat and a block that a drawing blended, for the passes after it.
+
+    It ends in a QUEUE for each thread, where pairs that find no room are blended and forgotten.
+    """
 
     runs: Array  #: (batches, BLOCKS + 1) int64: where each block's pairs start, front to back
     members: Array  #: (P,) uint16: the splat's place in its batch
@@ -108,9 +111,8 @@ class Scratch(NamedTuple):
     pixels: Array  #: (BLOCKS, ROWS, 16) float32, a tile while it is blended
     splats: Array  #: (BATCH, 16) float32, of a batch's entries; U and V from the tile's corner
     sums: Array  #: (BATCH, 16) float32: what a pass adds up for each of them
-    marks: Array  #: (BATCH,) int64: the blocks that each meets, a bit each
-    queues: Array  #: (BLOCKS, > BATCH) uint16: the splats that meet each block, front to back
-    lengths: Array  #: (BLOCKS,) uint32, of the queues
+    covers: Array  #: (8, BATCH) uint8: the blocks that each meets in a row of blocks, a bit each
+    marks: Array  #: (BLOCKS, BATCH / 64) uint64: the splats that meet each block, a bit each
     shares: Array  #: (BATCH, 16) float32: a number for each pixel, along one block's queue
     square: Array  #: (16, 16) float32
     halo: Array  #: float32, for the consistency loss

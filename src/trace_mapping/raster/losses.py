@@ -10,15 +10,15 @@ from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import load, store, store_quads
 from trace_mapping.raster.algebra import (
-    LOG2_E,
+    QUICK_SCALE,
+    QUICK_SHIFT,
     Lanes,
     Vector,
     add,
     clip,
-    cross,
     dot,
-    exp2_unit,
     inverse_length,
+    quick_exp,
     rejected,
     scaled,
     subtract,
@@ -48,32 +48,32 @@ def _vector(planes: Array, first: int, down: int, across: int) -> Vector:
 @lean
 def _depth_normals(view: View, image: Array, x: int, y: int, halo: Array) -> None:
     """Fill the halo. Where a neighbour is empty, a pixel has no depth normal."""
-    one = full(1)
     for row in range(at.TILE + 2):
+        v = full((y + row - 1 - view.cy) / view.fy)
         for column in range(0, at.TILE + 2, LANES):
             down, across = y + row - 1 + at.BORDER_Y, x + column - 1 + at.BORDER_X
             u = (load(ROW_X, 0) + (x + column - 1 - view.cx)) * (1 / view.fx)
-            v = full((y + row - 1 - view.cy) / view.fy)
-            left, right = (u - 1 / view.fx, v, one), (u + 1 / view.fx, v, one)
-            above, below = (u, v - 1 / view.fy, one), (u, v + 1 / view.fy, one)
-            z_left = load(image, (at.IMAGE_DEPTH, down, across - 1))
-            z_right = load(image, (at.IMAGE_DEPTH, down, across + 1))
-            z_above = load(image, (at.IMAGE_DEPTH, down - 1, across))
-            z_below = load(image, (at.IMAGE_DEPTH, down + 1, across))
-            sideways = subtract(scaled(right, z_right), scaled(left, z_left))
-            downward = subtract(scaled(below, z_below), scaled(above, z_above))
-            normal = cross(downward, sideways)
-            whole = (z_left > 0.0) & (z_right > 0.0) & (z_above > 0.0) & (z_below > 0.0)
+            left = load(image, (at.IMAGE_DEPTH, down, across - 1))
+            right = load(image, (at.IMAGE_DEPTH, down, across + 1))
+            above = load(image, (at.IMAGE_DEPTH, down - 1, across))
+            below = load(image, (at.IMAGE_DEPTH, down + 1, across))
+            whole = minimum(minimum(left, right), minimum(above, below)) > 0.0
+            both = where(whole, 1.0 / ((left + right) * (above + below)), 0.0)
+            per_x, per_y = both * (above + below), both * (left + right)
+            # The cross product of the points' central differences is parallel to `normal`.
+            p, q = (right - left) * per_x * view.fx, (below - above) * per_y * view.fy
+            normal = p, q, -1.0 - u * p - v * q
             shrink = where(whole, inverse_length(normal), 0.0)
             normal = scaled(normal, shrink)
-            pull = scaled(rejected(_vector(image, at.IMAGE_NORMAL, down, across), normal), -shrink)
-            g_sideways, g_downward = cross(pull, downward), cross(sideways, pull)
+            pull = rejected(_vector(image, at.IMAGE_NORMAL, down, across), normal)
+            g_p = (u * pull[2] - pull[0]) * (shrink * per_x)
+            g_q = (v * pull[2] - pull[1]) * (shrink * per_y)
             for i in range(3):
                 store(halo, (i, row, column), normal[i])
-            store(halo, (_TO_LEFT, row, column), -dot(g_sideways, left))
-            store(halo, (_TO_RIGHT, row, column), dot(g_sideways, right))
-            store(halo, (_TO_ABOVE, row, column), -dot(g_downward, above))
-            store(halo, (_TO_BELOW, row, column), dot(g_downward, below))
+            store(halo, (_TO_LEFT, row, column), g_p * (-view.fx - p))
+            store(halo, (_TO_RIGHT, row, column), g_p * (view.fx - p))
+            store(halo, (_TO_ABOVE, row, column), g_q * (-view.fy - q))
+            store(halo, (_TO_BELOW, row, column), g_q * (view.fy - q))
 
 
 @lean_inlined
@@ -87,10 +87,8 @@ def _unevenness(
     normal, depth, counted = here
     step = subtract(normal, _vector(image, at.IMAGE_NORMAL, down, across))
     close = abs(depth - load(image, (at.IMAGE_DEPTH, down, across))) <= at.SMOOTH_DEPTH
-    delta = dot(step, step)  # at most 4, so that 2 ** (exponent / 32) is in exp2_unit's range
-    fade = exp2_unit(delta * (-0.5 / at.SMOOTH_SIGMA**2 * LOG2_E / 32))
-    for _ in range(5):
-        fade *= fade
+    delta = dot(step, step)
+    fade = quick_exp(delta * (-0.5 / at.SMOOTH_SIGMA**2 * QUICK_SCALE) + QUICK_SHIFT)
     fade = where(close, fade, 0.0)
     both = counted + where(load(target.depth, (down, across)) > 0.0, 0.25, 0.0)
     return counted * delta * fade, scaled(step, both * fade * (2.0 - delta * at.SMOOTH_SIGMA**-2))

@@ -7,7 +7,8 @@ from trace_core.jit import lean_inlined
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import load
 from trace_mapping.raster.algebra import (
-    LOG2_E,
+    QUICK_SCALE,
+    QUICK_SHIFT,
     Lanes,
     Vector,
     add,
@@ -21,7 +22,7 @@ from trace_mapping.raster.algebra import (
     subtract,
 )
 from trace_mapping.raster.layout import View
-from trace_mapping.raster.simd import full, maximum, sqrt, where
+from trace_mapping.raster.simd import full, maximum, minimum, sqrt, where
 
 
 class Footprint(NamedTuple):
@@ -132,7 +133,7 @@ def splat_fields(
     view: View, params: Array, harmonics: Array, group: int, f: Footprint
 ) -> tuple[Lanes, ...]:
     """The sixteen numbers of each splat, in the layout's order."""
-    xx, xy, yy = scaled(f.conic, full(-0.5 * LOG2_E / 8))
+    xx, xy, yy = scaled(f.conic, full(-0.5 * QUICK_SCALE))
     slope_x, slope_y, _ = _slopes(view, f)
     r, g, b = load_vector(params, group, at.COLOR)
     if harmonics.shape[1]:
@@ -142,14 +143,14 @@ def splat_fields(
         b = maximum(b + dot(load_vector(harmonics, group, 6), direction), 0.0)
     nx, ny, nz = f.normal
     trust, depth = load(params, (group, at.CONFIDENCE)), f.centre[2]
-    peak = log(f.opacity) * (LOG2_E / 8)
+    peak = log(minimum(f.opacity, at.MAX_ALPHA)) * QUICK_SCALE + QUICK_SHIFT
     return f.u, f.v, xx, xy + xy, yy, peak, depth, slope_x, slope_y, r, g, b, nx, ny, nz, trust
 
 
 @lean_inlined
-def half_extent(f: Footprint) -> tuple[Lanes, Lanes]:
-    """Half the width and height of the ellipse in which a splat is visible, in pixels."""
-    spread = 2.0 * log(f.opacity * (1 / at.MIN_ALPHA))
+def half_extent(view: View, f: Footprint) -> tuple[Lanes, Lanes]:
+    """Half the width and height of the ellipse in which a splat is drawn, in pixels."""
+    spread = minimum(2.0 * log(f.opacity * (1 / at.MIN_ALPHA)), view.sigmas * view.sigmas)
     return sqrt(spread * f.covariance[0]), sqrt(spread * f.covariance[2])
 
 

@@ -31,7 +31,6 @@ from trace_mapping.settings import SurfelSettings
 from trace_mapping.store import SurfelStore
 
 _PARTS_PER_THREAD = 8
-_QUEUE_ROOM = at.BATCH + 32  # no power of two, or the queues would share a few cache sets
 _PAGE = 4096  # bytes
 _MAX_ENTRIES, _MAX_PAIRS = 50_000_000, 100_000_000  # 4 and 7 GB of work space
 
@@ -135,7 +134,9 @@ class CpuRasteriser:
 
     def look(self, keyframe: Keyframe, front_only: bool = False) -> Rendering:
         """A keyframe's view, no deeper than its depth warrants. The next call overwrites it."""
-        view = self._view(keyframe.camera, keyframe.pose, front_only)
+        view = self._view(
+            keyframe.camera, keyframe.pose, self._settings.training_sigmas, front_only
+        )
         view.reach[:] = np.minimum(keyframe.deepest + self._gap, at.ENDLESS)
         if self._image.shape[1:] != padded_shape(keyframe.camera):
             self._image = _new_image(keyframe.camera)
@@ -184,7 +185,9 @@ class CpuRasteriser:
         numbers: Any = np.array([1 / max(s.color_knee, 1e-12), s.depth_noise, *weights], np.float32)
         return Target(k.color, k.depth, k.depth_unit, k.ignored, k.gain, k.offset, *numbers)
 
-    def _view(self, camera: Camera, pose: Array, front_only: bool = False) -> View:
+    def _view(
+        self, camera: Camera, pose: Array, sigmas: float = at.SIGMAS, front_only: bool = False
+    ) -> View:
         return View(
             np.array(pose[:3], np.float32, order="C"),
             *camera.intrinsics,
@@ -192,6 +195,7 @@ class CpuRasteriser:
             int(camera.height),
             float(self._settings.near_plane),
             float(self._settings.low_pass),
+            float(sigmas),
             self._gap,
             front_only,
             np.full(tile_shape(camera), at.ENDLESS, np.float32),
@@ -218,9 +222,11 @@ class CpuRasteriser:
             asked = int(tape.usage[:, at.ASKED].sum())
             _check_work(asked, _MAX_PAIRS, "blocks of 4 x 4 pixels")
             # The end of each thread's stretch may be too short for a batch.
-            self._tape_room = asked * 9 // 8 + len(tape.usage) * at.BATCH * at.BLOCKS
+            spare = len(tape.usage) * at.BATCH * at.BLOCKS + 8 * len(tape.runs)
+            self._tape_room = asked * 9 // 8 + spare
 
     def _blank_tape(self, lists: Lists, room: int) -> Tape:
+        room += numba.get_num_threads() * at.QUEUE
         return Tape(
             self._buffer("runs", batches.most_batches(lists), (at.BLOCKS + 1,), np.int64),
             self._buffer("members", room, dtype=np.uint16),
@@ -283,9 +289,8 @@ def _new_scratches(threads: int) -> Scratch:
         pixels=each(at.BLOCKS, at.ROWS, LANES),
         splats=each(at.BATCH, LANES),
         sums=each(at.BATCH, LANES),
-        marks=each(at.BATCH, dtype=np.int64),
-        queues=each(at.BLOCKS, _QUEUE_ROOM, dtype=np.uint16),
-        lengths=each(at.BLOCKS, dtype=np.uint32),
+        covers=each(8, at.BATCH, dtype=np.uint8),
+        marks=each(at.BLOCKS, at.BATCH // 64, dtype=np.uint64),
         shares=each(at.BATCH, LANES),
         square=each(LANES, LANES),
         halo=each(*losses.HALO_SHAPE),

@@ -22,6 +22,9 @@ I32 = ir.IntType(32)
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTEGERS = ir.VectorType(I32, LANES)
 _FLAGS = ("contract", "arcp", "nsz", "afn")
+# Shuffles of two values that take the first halves, quads, pairs or single lanes of each in turn.
+_HALVES, _QUADS = np.r_[0:8, 16:24], np.r_[0:4, 16:20, 8:12, 24:28]
+_PAIRS, _SINGLES = np.repeat([0, 4, 8, 12], 4) + np.tile([[0, 1, 16, 17], [0, 16, 1, 17]], 4)
 
 
 class _Lanes(types.Type):
@@ -170,6 +173,13 @@ def count_bits(builder: Any, word: Any) -> Any:
     return builder.ctpop(word)
 
 
+@_function(types.boolean(types.boolean))
+def assume(builder: Any, fact: Any) -> Any:
+    """Let the compiler rely on something that is always true."""
+    builder.assume(fact)
+    return fact
+
+
 def _reduce(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
     for distance in (8, 4, 2, 1):
         value = combine(value, shuffle(builder, value, value, np.arange(LANES) ^ distance))
@@ -196,10 +206,7 @@ def totals(builder: Any, square: Any) -> Any:
     # Halves first, which is free where they are two registers. Then single lanes, pairs and quads,
     # by the shuffles that every processor does cheaply. They leave the sums in this order.
     rows = [given[i] for i in (0, 8, 1, 9, 2, 10, 3, 11, 4, 12, 5, 13, 6, 14, 7, 15)]
-    quad = np.repeat([0, 4, 8, 12], 4)
-    halves, quads = np.r_[0:8, 16:24], np.r_[0:4, 16:20, 8:12, 24:28]
-    singles, pairs = quad + [0, 16, 1, 17] * 4, quad + [0, 1, 16, 17] * 4
-    for order, step in ((halves, 8), (singles, 2), (pairs, 2), (quads, 4)):
+    for order, step in ((_HALVES, 8), (_SINGLES, 2), (_PAIRS, 2), (_QUADS, 4)):
         rows = [
             builder.fadd(
                 shuffle(builder, a, b, order), shuffle(builder, a, b, order + step), flags=_FLAGS
@@ -213,8 +220,9 @@ def totals(builder: Any, square: Any) -> Any:
 def transposed(builder: Any, square: Any) -> Any:
     """A tuple of sixteen values with lanes and places exchanged."""
     rows = cgutils.unpack_tuple(builder, square)
-    zipped = np.arange(LANES) // 2 + np.arange(LANES) % 2 * LANES
-    for _ in range(4):
-        pairs = zip(rows[:8], rows[8:], strict=True)
-        rows = [shuffle(builder, a, b, zipped + half) for a, b in pairs for half in (0, 8)]
+    # Single lanes, pairs, quads and halves, by the shuffles that every processor does cheaply.
+    for order, step in ((_SINGLES, 2), (_PAIRS, 2), (_QUADS, 4), (_HALVES, 8)):
+        pairs = list(zip(rows[::2], rows[1::2], strict=True))
+        rows = [shuffle(builder, a, b, order + far) for far in (0, step) for a, b in pairs]
+    rows = [rows[i & 12 | (i & 1) << 1 | (i & 2) >> 1] for i in range(LANES)]
     return cgutils.pack_array(builder, rows)

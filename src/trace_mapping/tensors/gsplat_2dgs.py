@@ -17,7 +17,6 @@ from torch.nn.functional import pad
 
 from trace_core.camera import Camera
 from trace_core.errors import TraceError
-from trace_mapping.raster import layout as at
 from trace_mapping.settings import SurfelSettings
 from trace_mapping.tensors.model import Footprints, Image, Splats, lens_of
 
@@ -64,9 +63,8 @@ def _adapted(splats: Splats, f: Footprints, pose: Tensor, settings: SurfelSettin
     # gsplat adds no variance on screen, so each axis is lengthened by as much.
     scales = splats.scales * (1 + settings.low_pass / f.axes.square().sum(1).clamp_min(1e-8)).sqrt()
     # gsplat skips a surfel that would end a pixel, so one of alpha 0.999 could leave a tenth of it
-    # open. The cap passes gradients, or a surfel could never fade again.
-    opacities = splats.opacities - (splats.opacities.detach() - at.MAX_ALPHA).relu()
-    return splats._replace(centres=centres, scales=scales, opacities=opacities)
+    # open.
+    return splats._replace(centres=centres, scales=scales, opacities=splats.peaks())
 
 
 def _blend(

@@ -38,6 +38,10 @@ class Splats(NamedTuple):
             params[:, at.CONFIDENCE].detach(),
         )
 
+    def peaks(self) -> Tensor:
+        """(N,) opacities capped at MAX_ALPHA. The cap passes gradients, so that they can fade."""
+        return self.opacities - (self.opacities.detach() - at.MAX_ALPHA).relu()
+
     def directions(self, pose: Tensor) -> Tensor:
         """(N, 3) unit vectors from a camera at a (4, 4) pose. They pass on no gradient."""
         return normalize(self.centres.detach() - pose[:3, 3], dim=1)

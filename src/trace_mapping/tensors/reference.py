@@ -18,7 +18,7 @@ def rasterise(splats: Splats, camera: Camera, pose: Tensor, settings: SurfelSett
     conic = torch.linalg.inv(f.axes @ f.axes.mT + settings.low_pass * torch.eye(2).to(pose))
     offset = lens_of(camera, pose.device, pose.dtype).pixels[:, :, None] - f.pixel  # (H, W, N, 2)
     gaussian = torch.exp(-0.5 * torch.einsum("hwni,nij,hwnj->hwn", offset, conic, offset))
-    alpha = (splats.opacities[order] * gaussian).clamp_max(at.MAX_ALPHA)
+    alpha = splats.peaks()[order] * gaussian
     alpha = alpha * (alpha >= at.MIN_ALPHA)
 
     behind = torch.cumprod(1 - alpha, -1)
