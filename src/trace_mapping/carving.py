@@ -18,6 +18,7 @@ TRUSTED_CELLS = 40
 #: A view from this share of the distance at which a cell was hit overrules that hit.
 _NEARER = 0.75
 _WIDEST_NOISE = 5  #: cells from a known surface within which a distant hit may be put down to noise
+_FEET = 4  #: layers over the floor in which noise alone may come and go
 NEAREST = 255  #: the `nearness` of a cell that was hit from no distance
 _LEVEL, _ALL_SURE = np.zeros((0, 0), np.float32), np.zeros((0, 0), np.uint8)
 _UNRECORDED = np.zeros((0, 0, 0), np.uint8)
@@ -235,6 +236,27 @@ def _is_gone(
     return True
 
 
+@lean_inlined
+def doubt_under(
+    sight: Sight, depth: Array, cells: Array, gone: tuple[int, int, int], lowest: int
+) -> None:
+    """Make unknown the obstacle cells under one that is gone, as far down as they are in view.
+
+    Behind a person's feet lies the distant floor, which gives no depth, so no ray would free those.
+    The caller sees to it that cells which this frame hits stay occupied.
+    """
+    i, j, top = gone
+    if not (len(sight.nearness) and 0 < sight.layers <= top - _FEET):
+        return
+    base = column_base(sight, i, j)
+    for k in range(top - 1, lowest - 1, -1):
+        u, v, z = project(sight, base, k)
+        if cells[i, j, k] == OCCUPIED:
+            if 0 < _depth_at(depth, u, v) < z:  # hidden, or hit
+                return
+            cells[i, j, k], sight.nearness[i, j, k] = UNKNOWN, 0
+
+
 @lean
 def _clear_slice(sight: Sight, depth: Array, band: _Band, cells: Array, i: int) -> None:
     for j in range(sight.window[0, 1], sight.window[1, 1] + 1):
@@ -246,6 +268,8 @@ def _clear_slice(sight: Sight, depth: Array, band: _Band, cells: Array, i: int) 
                 if beyond_noise(sight, z) < _depth_at(depth, u, v) and (
                     cells[i, j, k] == UNKNOWN or _is_gone(sight, depth, (i, j, k), (u, v, z))
                 ):
+                    if cells[i, j, k] == OCCUPIED:
+                        doubt_under(sight, depth, cells, (i, j, k), start)
                     cells[i, j, k] = FREE
                     if len(sight.nearness):
                         sight.nearness[i, j, k] = 0

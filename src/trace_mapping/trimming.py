@@ -8,7 +8,15 @@ import numpy as np
 from trace_core.arrays import Array
 from trace_core.jit import lean_inlined, shared_kernel
 from trace_core.occupancy import FREE, OCCUPIED
-from trace_mapping.carving import Sight, beyond_noise, column_base, mark_hits, project, span
+from trace_mapping.carving import (
+    Sight,
+    beyond_noise,
+    column_base,
+    doubt_under,
+    mark_hits,
+    project,
+    span,
+)
 
 #: Half the side, as a share of a cell's, of the middle part that a view must see through.
 _MIDDLE = 0.25
@@ -45,6 +53,10 @@ def _trim(sight: Sight, depth: Array, cells: Array, hits: Array) -> None:
                     and not _beside(hits, i, j, k, 1)
                 ) or (_beside(hits, i, j, k, _THICKEST) and _sees_through(sight, depth, place)):
                     cells[i, j, k], sight.nearness[i, j, k] = FREE, 0
+                    lowest = k
+                    while lowest > start and not hits[i, j, lowest - 1]:
+                        lowest -= 1
+                    doubt_under(sight, depth, cells, (i, j, k), lowest)
 
 
 @lean_inlined

@@ -67,6 +67,24 @@ def test_a_person_blocks_the_way_at_once_and_leaves_nothing(x, seed):
     assert OCCUPIED not in walk.space.crop(Box((x - 0.3, -0.5, 0.05), (x + 0.6, 0.5, 0.5))).cells
 
 
+def test_feet_leave_no_trail_before_a_glossy_floor_but_a_low_box_stays():
+    walk = Walk(blocks=[((2.0, 0.4, 0), (2.3, 0.7, 0.12))], seed=0)
+    descent = walk.camera.rays()[..., 1]
+    walk.spoil = lambda depth: np.where((depth > 2.6) & (depth * descent > 0.15), 0, depth)
+    assert walk.go((0.2, 0, 0))
+    for y in np.linspace(-0.3, 0.9, 13):
+        walk.show(((2.0, y - 0.1, 0), (2.2, y + 0.1, 1.7)))
+        walk.look()
+    walk.show()
+    for _ in range(10):
+        walk.look()
+    trail = walk.space.crop(Box((1.8, -0.5, 0.05), (2.4, 0.1, 0.5))).cells
+    assert (trail == OCCUPIED).sum() < 4
+    assert (
+        (walk.space.crop(Box((1.95, 0.45, 0.05), (2.1, 0.65, 0.1))).cells == OCCUPIED).any(0).all()
+    )
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_ghost_points_are_dropped_and_surfaces_stay(seed):
     rng, camera = np.random.default_rng(seed), Camera.from_fov((424, 240), np.radians((69, 42)))
