@@ -57,7 +57,9 @@ def test_it_stops_short_of(name, seed):
 @SEEDS
 def test_a_ramp_at_the_images_edge_leaves_no_obstacles(seed):
     walk = Walk(PASSABLE["ramp up"], seed=seed)
-    assert walk.go((1, 0, 0), (1, 0, 1.5), (1, 0, -1.5))
+    assert walk.go((1, 0, 0))
+    for walk.state in np.linspace((1, 0, -1.5), (1, 0, 1.5), 30):
+        walk.look()
     over_ramp = walk.space.crop(Box((EDGE, -0.7, 0.03), (EDGE + 1, 0.7, 0.4))).cells
     assert (over_ramp == OCCUPIED).sum() < 5
 
