@@ -90,6 +90,13 @@ class SurfelSettings(Group):
     prune_every: int = Field(
         20, ge=0, description="Keyframes between removals of faint surfels; 0 never prunes."
     )
+    merge_below: float = Field(
+        0.008,
+        ge=0,
+        le=0.1,
+        description="A mission merges the surfels of flat surfaces whose colour has less than this "
+        "standard deviation; 0 merges none.",
+    )
     exposure: bool = Field(False, description="Learn each keyframe's exposure and white balance.")
 
     align_keyframes: bool = Field(False, description="Refine each keyframe's pose as it trains.")

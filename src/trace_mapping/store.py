@@ -180,6 +180,12 @@ class SurfelStore:
         self.add(twins, auxiliary, self.harmonics_at(twice), self.anchors_at(twice))
         self.remove(index)
 
+    def replace(self, index: Array, surfels: Surfels, like: Array) -> None:
+        """Put N surfels in place of those at `index`, with the notes of those at (N,) `like`."""
+        notes, anchors = read(self.auxiliary, like, 0, AUXILIARY), self.anchors_at(like)
+        self.add(surfels, notes, self.harmonics_at(like), anchors)
+        self.remove(index)
+
     def expose(self, gain: Array, offset: Array) -> None:
         """Multiply all colours by a (3,) gain, and add a (3,) offset."""
         colors = self.params[:, at.COLOR : at.CONFIDENCE]

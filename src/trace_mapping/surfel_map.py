@@ -23,6 +23,7 @@ from trace_mapping.anchors import Moves
 from trace_mapping.backends import open_backend
 from trace_mapping.keyframe_fit import balance_exposures, refit
 from trace_mapping.keyframes import Keyframe, Keyframes, view_box
+from trace_mapping.merging import merge_plain
 from trace_mapping.methods.adaptive import AdaptiveMethod
 from trace_mapping.methods.base import Method
 from trace_mapping.methods.census import Census
@@ -41,6 +42,7 @@ _FAINT_LOGIT = math.log(0.1 / 0.9)
 _MAX_DISTANCE = 20_000.0  # metres from the origin, at which single precision has steps of 2 mm
 #: Training views after which, in a map with pages, any keyframe may draw the work to its place.
 _BOUT = 150
+_MERGE_EVERY = 100  # keyframes
 _PIECE = 100_000  # surfels
 
 _log = logging.getLogger(__name__)
@@ -61,7 +63,7 @@ class SurfelMap:
         )
         self._near = Neighbourhood(settings, self._store, self._keyframes)
         self._pages = self._near.pages
-        self._unpruned = self._bout = 0
+        self._unpruned = self._bout = self._unmerged = 0
         self._said_full = False
         # Both are None unless it has adopted an earlier map.
         self._changes: Changes | None = None
@@ -318,7 +320,7 @@ class SurfelMap:
 
     def state_dict(self) -> State:
         counters = {
-            "counters": np.array([self.training_views, self._unpruned, self._bout]),
+            "counters": np.array([self.training_views, self._unpruned, self._bout, self._unmerged]),
             "rng": np.array(json.dumps(self._rng.bit_generator.state)),
         }
         surfels = nest("surfels", self._store.state_dict())
@@ -330,8 +332,9 @@ class SurfelMap:
         return state
 
     def restore(self, state: State) -> None:
-        views, unpruned, bout = np.append(state["counters"], 0)[:3]  # Format 1 has no bouts.
-        self.training_views, self._unpruned, self._bout = float(views), int(unpruned), int(bout)
+        views, *counts = np.append(state["counters"], [0, 0])[:4].tolist()  # Format 1 has two.
+        self.training_views = views
+        self._unpruned, self._bout, self._unmerged = map(int, counts)
         self._pages.restore(unnest("pages", state))
         self._rng.bit_generator.state = json.loads(str(state["rng"]))
         self._store.restore(unnest("surfels", state))
@@ -356,6 +359,10 @@ class SurfelMap:
     def _compact(self, new: Sequence[Keyframe]) -> None:
         """End a horizon. A checkpoint holds the map exactly, so it is the map that is rounded."""
         if self._rounds:
+            self._unmerged += len(new)
+            if self.settings.merge_below and self._unmerged >= _MERGE_EVERY:
+                self._unmerged = 0
+                merge_plain(self._store, self.settings)
             self._near.make_room(Keyframes(new).views())
             self._store.round()
 

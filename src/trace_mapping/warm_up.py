@@ -41,6 +41,8 @@ def warm_up_tracking(settings: TrackingSettings) -> None:
 
 def warm_up_surfels(method: str = "adaptive", real: bool = False) -> None:
     """Map a tiny wall, as a `real` camera's if asked. The Fisher score compiles on first use."""
+    from trace_mapping.merging import merge_plain
+    from trace_mapping.store import SurfelStore
     from trace_mapping.surfel_map import SurfelMap
 
     chosen = {"method": method, "backend": "cpu"} | (PROFILES["real"]["surfels"] if real else {})
@@ -53,6 +55,9 @@ def warm_up_surfels(method: str = "adaptive", real: bool = False) -> None:
     surfels.follow(Moves(np.zeros(1, int), np.eye(4)[None]))
     surfels.render(_CAMERA, _FRAME.pose)
     surfels.summary(VoxelMap(_BOX, VoxelSettings()).grid)
+    store = SurfelStore()
+    index = store.add(surfels.surfels())
+    merge_plain(store.subset(index), surfels.settings)
 
 
 def warm_up(method: str = "adaptive") -> None:
