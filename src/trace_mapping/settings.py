@@ -109,7 +109,8 @@ class SurfelSettings(Group):
         ge=0,
         le=0.05,
         description="A stereo camera's noise at 1 m. Keyframes lose its smeared edges, and are"
-        " flattened where they are planes within it; 0 leaves them.",
+        " flattened where they are planes within it; 0 leaves them. Where a profile turns it on,"
+        " it follows tracking.depth_noise.",
     )
     continue_floor: bool = Field(
         False, description="Seed the distant floor that gives no depth, in the near floor's plane."

@@ -20,6 +20,8 @@ from trace_planner.baselines.settings import ONE_VIEW
 #: Values by dotted name, such as `mission.seed`.
 Layer = dict[str, Any]
 
+#: Where a profile turns it on, it follows `tracking.depth_noise`: both describe one camera.
+_STEREO_NOISE = "surfels.stereo_noise"
 _MAX_FILE_BYTES = 200_000
 _brief = reprlib.Repr()
 _brief.maxlevel, _brief.maxstring = 2, 80
@@ -71,7 +73,10 @@ def load_settings(
     for name in _profile_names(chosen, real and not listed):
         for profiles in ALL_PROFILES:
             values |= flatten(profiles.get(name, {}))
-    return _validate(values | chosen)
+    settings = _validate(values | chosen)
+    if values.get(_STEREO_NOISE) and settings.tracking.depth_noise != values[_STEREO_NOISE]:
+        return _validate(values | {_STEREO_NOISE: settings.tracking.depth_noise} | chosen)
+    return settings
 
 
 def overlay(under: Layer, over: Layer) -> Layer:

@@ -18,6 +18,14 @@ def written(tmp_path, text, encoding="utf-8"):
     return path
 
 
+def test_a_ground_robots_keyframes_allow_for_the_noise_that_its_voxels_do():
+    def noise(robot, **surfels):
+        chosen = {"robot": robot, "tracking.depth_noise": 0.008, "surfels": surfels}
+        return load_settings(overrides=chosen, real=True).surfels.stereo_noise
+
+    assert (noise("go2"), noise("go2", stereo_noise=0), noise("free")) == (0.008, 0, 0)
+
+
 def test_later_layers_win(tmp_path):
     assert load_settings().camera.near == 0.1
     assert load_settings(overrides={"robot": "go2"}).camera.near == 0.3
