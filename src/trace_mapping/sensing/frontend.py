@@ -19,6 +19,7 @@ from trace_mapping.floor.climb import Climb
 from trace_mapping.sensing.calibration import Calibration
 from trace_mapping.sensing.depth import drop_flying_pixels, within_range
 from trace_mapping.sensing.settings import TrackingSettings
+from trace_mapping.sensing.shutter import RollingShutter
 from trace_mapping.tracking.estimator import Estimate, Estimator
 from trace_mapping.tracking.hand_eye import figures
 from trace_mapping.tracking.upright import find_up
@@ -54,6 +55,9 @@ class Frontend:
         self._climb: Climb | None = None
         if robot and robot.terrain:
             self._climb = Climb(robot, _TILT_ERROR * settings.correct_poses)
+        self._shutter: RollingShutter | None = None
+        if robot and not self._fixed and settings.correct_poses and settings.rolling_shutter:
+            self._shutter = RollingShutter()
         self._origin = np.eye(4)  # from the odometry frame into the estimator's
         self._upright = np.eye(4)  # from the estimator's frame into the map's
         self._steady = np.eye(4)  # from its continuous frame into the steady one
@@ -88,7 +92,10 @@ class Frontend:
         if not (posed or self.estimator.atlas.keyframes):
             self._up = _UP.index("camera")
         given = self._calibration.apply(frame.time, frame.pose) if posed else frame.pose
+        frame = self._shutter.straighten(frame) if self._shutter else frame
         estimate = self.estimator.track(replace(frame, pose=self._origin @ given), posed)
+        if self._shutter:
+            self._shutter.learn(frame, estimate.pose if estimate.status == "tracked" else None)
         self._counts[_STATUSES.index(estimate.status)] += 1
         if posed:
             self._calibration.note(estimate)
@@ -138,6 +145,8 @@ class Frontend:
             **figures(self._calibration.mounting),
             "up": _UP[self._up],
         }
+        if self._shutter:
+            found["readout_s"] = round(self._shutter.readout, 4)
         if self._fixed and (fit := self._calibration.hand_eye(estimator)):
             found["hand_eye"] = fit.figures()
         return found
@@ -145,6 +154,7 @@ class Frontend:
     def state_dict(self) -> State:
         state = {"correction": self.correction}
         state |= nest("climb", self._climb.state_dict()) if self._climb else {}
+        state |= nest("shutter", self._shutter.state_dict()) if self._shutter else {}
         if self._settings.correct_poses:
             state |= nest("estimator", self.estimator.state_dict())
             state |= nest("calibration", self._calibration.state_dict())
@@ -161,6 +171,8 @@ class Frontend:
         self.correction = self._origin = state["correction"]
         if self._climb:
             self._climb.restore(unnest("climb", state))
+        if self._shutter:
+            self._shutter.restore(unnest("shutter", state))
         if "frames" in state:
             self.estimator.restore(unnest("estimator", state))
             self._calibration.restore(unnest("calibration", state))

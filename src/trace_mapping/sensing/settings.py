@@ -35,6 +35,11 @@ class TrackingSettings(Group):
         description="With correct_poses, the seconds by which images are older than their stamps; "
         "`calibrate` finds it.",
     )
+    rolling_shutter: bool = Field(
+        True,
+        description="With correct_poses, learn the readout time of a mobile robot's colour camera,"
+        " and straighten its images.",
+    )
     cell: float = Field(
         0.08,
         ge=0.005,
