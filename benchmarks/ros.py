@@ -26,13 +26,16 @@ from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import Odometry
 from rclpy.qos import qos_profile_sensor_data
 from sensor_msgs.msg import Image
+from trajectory_msgs.msg import MultiDOFJointTrajectory
 
 from trace_mission.config import load_settings
 from trace_mission.robots import make_robot
 from trace_mission.scoring import opened_world
+from trace_ros import topics
 from trace_ros.node import TraceNode, spinning
 from trace_ros.wire import messages
 from trace_ros.wire.camera import CameraTopics
+from trace_ros.wire.plans import waypoints_of
 from trace_ros.wire.states import StateWriter
 
 CLI = [sys.executable, "-m", "trace_mission"]
@@ -109,7 +112,8 @@ def parity(options, folder, _):
 
 
 def field(options, folder, observer):
-    out, samples, spent = folder / "field", [], {}
+    out, samples, spent, plans = folder / "field", [], {}, []
+    observer.create_subscription(MultiDOFJointTrajectory, topics.TRAJECTORY, plans.append, 10)
     words = ["robot:=go2", "sensor:=field", "ros.leniency:=1", "scene:=flat", "budget:=300"]
     command = [*CLI, "launch", "sim", f"out:={out}", *words, f"evaluation.views:={options.views}"]
     with subprocess.Popen([*command, *options.launch]) as process:
@@ -135,6 +139,32 @@ def field(options, folder, observer):
     print(f"cores: {', '.join(cores)}")
     names = "path_m", "collisions", "min_clearance_m", "rooms_entered", "rooms", "psnr"
     print(", ".join(f"{name} {found[name]:.3g}" for name in names if found.get(name) is not None))
+    joins, usual = speeds_at_joins(out, plans)
+    print(
+        f"m/s of the body: {usual:.2f} as a median; between horizons {np.median(joins):.2f}, and"
+        f" under 0.05 at {(joins < 0.05).sum()} of {len(joins)}: {joins.round(2)}"
+    )
+
+
+def speeds_at_joins(out, plans):
+    """The true speed of the body's fastest part where each plan follows another, and its median.
+
+    It is the least over any 0.3 s within 0.5 s of passing the plan's start.
+    """
+    robot = make_robot(load_settings(out / "config.yaml"))
+    rows = np.loadtxt(out / "states.csv", delimiter=",", skiprows=1)
+    times = np.arange(0, rows[-1, 0], 0.05)
+    states = np.transpose([np.interp(times, rows[:, 0], column) for column in rows[:, 1:].T])
+    speeds = np.pad(robot.displacement(states[6:], states[:-6]) / 0.3, 3, "edge")
+    horizons = json.loads((out / "history.json").read_text())["horizons"]
+    joins = []
+    for before, after, plan in zip(horizons, horizons[1:], plans[1:], strict=False):
+        if before["step"] == after["step"] == "plan":
+            soon = np.flatnonzero(np.abs(times - before["time"]) < 4)
+            start = waypoints_of(plan, robot, states[0])[0]
+            passed = times[soon[robot.displacement(states[soon], start).argmin()]]
+            joins.append(speeds[np.abs(times - passed) < 0.5].min())
+    return np.array(joins), np.median(speeds)
 
 
 def ingest(options, folder, observer):

@@ -137,6 +137,13 @@ class Clock:
             self.spend(account, seconds)
         self.owed = dict.fromkeys(self.owed, 0.0)
 
+    def stand(self, seconds: float) -> None:
+        """A real robot has stood so long. It has done the rest of what is owed as it moved."""
+        for account, owed in self.owed.items():
+            self.seconds[account] += min(owed, seconds)
+            seconds = max(seconds - owed, 0.0)
+        self.owed, self.spare = dict.fromkeys(self.owed, 0.0), 0.0
+
     def planning(self) -> AbstractContextManager[None]:
         """Charge one plan."""
         return self._charging("plan", lambda: PLAN_SECONDS)

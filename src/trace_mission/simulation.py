@@ -229,7 +229,8 @@ class Simulation:
         if not self._unsettled:
             return
         shift, self._unsettled = self.pipeline.settle(), False
-        self._executor.carry(shift.robot if shift else np.eye(4), self.pipeline.correction)
+        self._executor.correction = self.pipeline.correction
+        self._executor.carry(shift.robot if shift else np.eye(4))
         self.ahead = self._executor.ahead()
         if shift and shift.far:
             self.planner = self._new_planner()

@@ -60,7 +60,7 @@ class Executor:
         self.mode: Mode = "idle"
         self.needs_start: str | None = "it has not been started"  #: why only `start` can move it
         self.motion: Motion | None = None  #: the latest trajectory, and how it stands
-        self.left: Plan | None = None  #: the states ahead, if a pause has ended that motion
+        self._left: Trajectory | None = None  # of that, if a pause has ended it
         self.bridges_jumps = False  #: set it if a mapper that tracks the camera calls `correct`
         self.frame_stops = 0  #: how often it has stopped to wait for a fresh frame
         self.lock = threading.RLock()
@@ -88,6 +88,11 @@ class Executor:
     def state(self) -> Array:
         """The robot's (D,) state in the map's frame."""
         return corrected(self.robot, self.reading.state, self.correction)
+
+    @property
+    def left(self) -> Plan | None:
+        """The states ahead, if a pause has ended the latest motion."""
+        return Plan(self._left.states[1:], self._left.keyframes[1:]) if self._left else None
 
     @property
     def busy(self) -> bool:
@@ -155,7 +160,7 @@ class Executor:
                 raise MissionFault(f"the robot may not move: {self.needs_start}")
             if self.busy:
                 raise MissionFault("a trajectory arrived before the last one had ended")
-            self.motion, self.left = Motion(self.gate, space, trajectory, self._clock()), None
+            self.motion, self._left = Motion(self.gate, space, trajectory, self._clock()), None
             return self.motion
 
     def extend(self, trajectory: Trajectory) -> Motion:
@@ -166,6 +171,7 @@ class Executor:
         with self.lock:
             assert self.motion
             self.motion.extend(trajectory, self._clock())
+            self._left = self._left.then(trajectory) if self._left else None
             return self.motion
 
     def ahead(self, lead: float = math.inf) -> Trajectory | None:
@@ -178,10 +184,9 @@ class Executor:
             seconds = motion.seconds_left / self._begun_at_scale
             return motion.ahead if seconds - braking < lead else None
 
-    def carry(self, motion: Array, correction: Array) -> None:
-        """The map has made a (4, 4) motion, which gives a new `correction`. The path goes along."""
+    def carry(self, motion: Array) -> None:
+        """The map has made a (4, 4) motion, as `correction` now has it. The path goes along."""
         with self.lock:
-            self.correction = correction
             self._correction.shift(self.reading.state)  # That is no jump.
             self.gate.move(motion)
             if self.motion and self.motion.ahead and not self.robot.fixed_base:
@@ -347,8 +352,7 @@ class Executor:
 
     def _leave(self, motion: Motion) -> None:
         """End a motion for a pause. One that the gate has cut short leaves nothing worth doing."""
-        if rest := motion.ahead:
-            self.left = Plan(rest.states[1:], rest.keyframes[1:])
+        self._left = motion.ahead
         motion.cancel()
 
     def _slowed(self, admitted: Trajectory) -> Trajectory:

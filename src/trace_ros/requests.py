@@ -16,7 +16,7 @@ from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.grid import Box, Grid
 from trace_core.keep_out import KeepOut
-from trace_core.trajectory import Plan
+from trace_core.trajectory import Plan, Trajectory
 from trace_mapping.anchors import Moves
 from trace_mission.arrival import Arrival
 from trace_ros.preflight import Finding
@@ -53,7 +53,7 @@ Motions = Annotated[Moves, PlainValidator(_load_moves), PlainSerializer(_dump_mo
 def _dump_plan(plan: Plan) -> list[Any]:
     views = None if plan.views is None else plan.views.tolist()
     costs = {name: float(cost) for name, cost in plan.costs.items()}
-    return [plan.waypoints.tolist(), views, costs, bool(plan.senses_in_transit)]
+    return [plan.waypoints.tolist(), views, costs, bool(plan.senses_in_transit), plan.overlaps]
 
 
 def _load_plan(parts: list[Any]) -> Plan:
@@ -62,6 +62,11 @@ def _load_plan(parts: list[Any]) -> Plan:
 
 
 Waypoints = Annotated[Plan, PlainValidator(_load_plan), PlainSerializer(_dump_plan)]
+Timed = Annotated[
+    Trajectory,
+    PlainValidator(lambda parts: Trajectory(*map(np.array, parts))),
+    PlainSerializer(lambda way: [each.tolist() for each in way.state_dict().values()]),
+]
 Arrived = Annotated[
     Arrival,
     PlainValidator(lambda state: Arrival.restored({key: np.array(state[key]) for key in state})),
@@ -137,26 +142,47 @@ class Recover(Request[Proposal]):
 
 @dataclass
 class Moved:
+    """What the robot has done since the last such reply."""
+
     #: Rows of seconds into the motion and a state; for a recording, of its time and a TUM pose.
     track: list[list[float]] = field(default_factory=list)
     seconds: float = 0.0
     gating: float = 0.0  #: seconds of computing that a simulated robot stood for
-    passed: int = 1  #: how many of the states the gate did not refuse
+    stood: float = 0.0  #: seconds for which a real one has stood since
+    undone: int = 0  #: how many of the last states were refused
     blocked: Numbers | None = None
-    stamp: int = 0  #: of the motion's end
+    stamp: int = 0  #: of the reply
     last_view: int = -1  #: the stamp of the newest keyframe
     #: For each row, the camera's TUM pose, if a simulator knows it to differ from the state's.
     cameras: list[list[float]] = field(default_factory=list)
     left: Waypoints | None = None  #: the states ahead, if a pause has ended the motion
+    ahead: Timed | None = None  #: what it has yet to do, if it is still under way
 
 
 @dataclass(frozen=True)
 class Move(Request[Moved]):
-    """Follow the first `count` points of a trajectory. `views` are those that give keyframes."""
+    """Set off along the first `count` points of a trajectory. The reply comes at once.
+
+    `views` are those that give keyframes. With `extends` it follows what was `ahead`.
+    """
 
     stamp: int
     count: int
     views: list[int]
+    extends: bool = False
+
+
+@dataclass(frozen=True)
+class Proceed(Request[Moved]):
+    """Go on along at most `count` states, until the robot is at rest.
+
+    The reply comes sooner if there are only `lead` seconds left in which to extend the motion,
+    but not before the `earliest` second.
+    """
+
+    count: int
+    lead: float | None = None
+    earliest: float = 0.0
 
     def seconds(self, patience: float) -> float:
         return (self.patience + self.count / 20) * patience
@@ -386,6 +412,7 @@ class MakePlan(Request[Proposal]):
     track: Numbers
     keep_out: KeepOut | None = None
     region: Corners | None = None
+    ahead: Timed | None = None
 
 
 @dataclass(frozen=True)

@@ -93,7 +93,10 @@ class Worker(TraceNode):
         return {}
 
     def on_save_checkpoint(self, request: SaveCheckpoint) -> None:
-        self._given.store(request.slot).save(self.state_dict())
+        self.write(self._given.store(request.slot), self.state_dict())
+
+    def write(self, store: Store, state: State) -> None:
+        store.save(state)
 
     def saved(self, slot: str) -> State:
         """What `on_save_checkpoint` wrote."""

@@ -25,7 +25,7 @@ from trace_ros.nodes.mission import MissionNode
 from trace_ros.protocol import Identity
 from trace_ros.worker import NodeContext, Worker
 
-_TRAINER_NICENESS = 10
+_PLANNER_NICENESS, _TRAINER_NICENESS = 5, 10
 
 
 def build(
@@ -70,6 +70,12 @@ def _keep_apart(launch: Launch, half: int) -> None:
             own = cores[len(cores) // 2 :] if half else cores[: len(cores) // 2]
             os.sched_setaffinity(0, own)
             set_threads(min(set_threads(), len(own)))
+
+
+def _yield_to_frames(niceness: int) -> None:
+    """For work that goes on while the camera moves, and must leave a core to its frames."""
+    os.nice(niceness)
+    set_threads(max(set_threads() - 1, 1))
 
 
 def _sim_bridge(context: NodeContext, launch: Launch, stack: ExitStack) -> Worker:
@@ -146,9 +152,7 @@ def _splat_mapper(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
 
     settings, save = launch.settings, RunFolder(launch.out).save_map
     if launch.live or launch.mode == "live":
-        # Training goes on while the camera moves, and must leave a core to its frames.
-        os.nice(_TRAINER_NICENESS)
-        set_threads(max(set_threads() - 1, 1))
+        _yield_to_frames(_TRAINER_NICENESS)
     surfels = SurfelMap(settings.surfels, settings.mission.seed)
     warm_up_surfels(settings.surfels.method, settings.surfels.exposure)
     robot = context.robot if "planner" in launch.workers else None
@@ -161,6 +165,8 @@ def _planner(context: NodeContext, launch: Launch, _: ExitStack) -> Worker:
     from trace_ros.nodes.planner import PlannerNode
 
     settings = launch.settings
+    if launch.live and settings.mission.overlap:
+        _yield_to_frames(_PLANNER_NICENESS)
     make = partial(make_planner, settings.planner, context.robot, seed=settings.mission.seed)
     make(settings.camera.build())  # Loads the planner's libraries, or refuses its name.
     warm_up()

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from geometry_msgs.msg import TransformStamped
 from rclpy.qos import qos_profile_sensor_data
 
 from trace_core.arrays import Array
@@ -19,9 +18,8 @@ from trace_core.robot import Robot
 from trace_core.states import corrected
 from trace_core.trajectory import Plan, Trajectory
 from trace_robots.executor import Executor
-from trace_robots.motion import Motion
-from trace_ros import requests, topics
-from trace_ros.node import BEAT, Latest
+from trace_ros import requests
+from trace_ros.node import BEAT
 from trace_ros.nodes.executor import ExecutorNode
 from trace_ros.peer import Peer
 from trace_ros.preflight import Finding, check_robot
@@ -55,7 +53,6 @@ class DriverNode(ExecutorNode):
         self._make, self._address = make, address
         self._simulator = Peer(self, "sim_bridge") if address is None else None
         self._link = (RehearsalLink if self._simulator else NodeLink)(self, self.stamp)
-        self._correction = Latest(self, TransformStamped, topics.CORRECTION)
         outside = linked or self.ros.pose_topic
         self._states = None if outside else states.StateWriter(self, self.robot)
         self._published, self._pose_stamp = -math.inf, -1
@@ -64,6 +61,11 @@ class DriverNode(ExecutorNode):
         self._failure: str | None = None  # for the control thread to act on
         self._restarted = False  # since the mission last asked where the robot is
         self._visited: Array | None = None  # the last state of the recorded track
+        self._recording = threading.RLock()  # of `moved`, which another thread fills in
+        self._accompanies, self._views_taken = False, 0  # of the motion under way
+        self._replied_at = time.monotonic()
+        # While the map may be moving under a robot that goes on, the whole one from before that.
+        self._unmoved: Any = None
         self.figures[_FRAME_STOPS] = 0
 
     def serve(self) -> None:
@@ -84,6 +86,7 @@ class DriverNode(ExecutorNode):
         self._connected = True
         self.watch(self._report_fault)
         control = self._repeat(self._control, 1 / executor.settings.rate)
+        self._repeat(self._accompany, 1 / executor.settings.rate)
         self._repeat(executor.watch, _WATCH_PERIOD)
         self._repeat(self._name_problems, BEAT)
         try:
@@ -125,42 +128,74 @@ class DriverNode(ExecutorNode):
         return stamp
 
     def on_locate(self, request: requests.Locate) -> requests.Located:
-        self.expect(lambda: self._correction.reached(request.stamp), topics.CORRECTION)
-        self._take_correction()
         self._restarted = False
-        if request.moved is not None and self._visited is not None:
-            self._visited = corrected(self.robot, self._visited, request.moved)
-        return super().on_locate(request)
+        with self._recording:
+            if request.moved is not None and self._visited is not None:
+                self._visited = corrected(self.robot, self._visited, request.moved)
+            located, self._unmoved = super().on_locate(request), None
+        return located
 
-    def execute(self, wanted: Trajectory) -> Motion | None:
+    def on_move(self, request: requests.Move) -> requests.Moved:
+        moved = super().on_move(request)
+        self._accompanies = self.motion is not None
+        return moved
+
+    def on_proceed(self, request: requests.Proceed) -> requests.Moved:
+        moved = super().on_proceed(request)
+        self._unmoved = self.whole.message if moved.ahead else None
+        return moved
+
+    def take_correction(self) -> None:
+        if message := self.correction.message:
+            taken_at = self._link.steady(stamp_of(message.header))
+            self.robot_executor.correct(pose_of(message), taken_at)
+
+    def set_off(self, wanted: Trajectory, extends: bool) -> None:
         """After a stop that needed a start, the plan is dropped: the robot may be elsewhere."""
-        executor, motion = self.robot_executor, None
-        if executor.may_follow and not self._restarted:
-            motion = executor.follow(self.mirror.space, wanted)
-            self._accompany(motion)
+        executor = self.robot_executor
+        with self._recording:
+            if extends:
+                self.motion = executor.extend(wanted)
+            elif executor.may_follow and not self._restarted:
+                self.motion, self._views_taken = executor.follow(self.mirror.space, wanted), 0
+            else:
+                self.motion = None
+            self._visited = executor.state if self._visited is None else self._visited
+
+    def proceed(self, until: Callable[[], bool]) -> None:
+        executor = self.robot_executor
+        while self._accompanies and not until():
+            time.sleep(1 / executor.settings.rate)
+            self._halting |= self.halted()
+            self.idle()
         # During a pause it is the mission that waits.
         while executor.needs_start and not (
-            self.halted() or executor.fault or self.mission.status.pause
+            self.moved.ahead or self.halted() or executor.fault or self.mission.status.pause
         ):
             self.wait(self.halted, BEAT)
             self.idle()
-        return motion
 
-    def _accompany(self, motion: Motion) -> None:
+    def reply(self) -> requests.Moved:
+        with self._recording:
+            self._accompany()
+            moved, before, self._replied_at = super().reply(), self._replied_at, time.monotonic()
+            moved.stood = 0.0 if self._accompanies else self._replied_at - before - moved.seconds
+        return moved
+
+    def _accompany(self) -> None:
         """Record the track and ask for the keyframes, until the robot is at rest."""
-        executor, began, views = self.robot_executor, time.monotonic(), 0
-        self._visited = executor.state if self._visited is None else self._visited
-        busy = True
-        while busy:
-            time.sleep(1 / executor.settings.rate)
-            self._halting |= self.halted()
-            left_to_operator = self._halting and executor.reading.operator
-            busy = executor.busy and not (executor.fault or left_to_operator)
-            if motion.views > views:
-                views = motion.views
+        executor = self.robot_executor
+        with self._recording:
+            if not (self._accompanies and self.motion):
+                return
+            with executor.lock:
+                left_to_operator = self._halting and executor.reading.operator
+                self._accompanies = executor.busy and not (executor.fault or left_to_operator)
+                views = self.motion.views
+            if views > self._views_taken:
+                self._views_taken = views
                 self.take_view()
-            self._record(time.monotonic() - began, _TRACK_STEP * busy)
-            self.idle()
+            self._record(time.monotonic() - self._replied_at, _TRACK_STEP * self._accompanies)
 
     def _record(self, seconds: float, spacing: float) -> None:
         """Add the way from the last recorded state to the track, if it is `spacing` metres off."""
@@ -216,15 +251,13 @@ class DriverNode(ExecutorNode):
             self.figures[_FRAME_STOPS] = executor.frame_stops
             self.notice("frames", "it has stopped for a late or blind frame (driver.frame_timeout)")
 
-    def _take_correction(self) -> None:
-        with self.robot_executor.lock:
-            if message := self._correction.message:
-                taken_at = self._link.steady(stamp_of(message.header))
-                self.robot_executor.correct(pose_of(message), taken_at)
-
     def _take_map(self) -> None:
-        self._take_correction()
-        changes = self.changes.message
+        """What is said of a map that has moved waits for `Locate`, which moves the path with it."""
+        changes, unmoved = self.changes.message, self._unmoved
+        if unmoved is None:
+            self.take_correction()
+        elif unmoved is not self.whole.message:
+            return
         if self._opened and self.mirror.take_changes(changes):
             self.robot_executor.saw(
                 self.mirror.space, self._link.steady(self.mirror.stamp), maps.is_blind(changes)

@@ -1,10 +1,13 @@
 """What every node that moves the robot does: it mirrors known-free space, and holds an executor."""
 
+import math
 import time
 from abc import ABC, abstractmethod
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
+from geometry_msgs.msg import TransformStamped
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
@@ -30,21 +33,31 @@ class ExecutorNode(Worker, ABC):
     def __init__(self, context: NodeContext) -> None:
         super().__init__(context)
         self.changes = Latest(self, PointCloud2, topics.SPACE_CHANGES)
-        self._whole = Latest(self, PointCloud2, topics.SPACE)
+        self.whole = Latest(self, PointCloud2, topics.SPACE)
+        self.correction = Latest(self, TransformStamped, topics.CORRECTION)
         self._trajectories = Latest(self, plans.trajectory_type(self.robot), topics.TRAJECTORY)
         self._views = self.create_publisher(Header, topics.VIEWS, topics.EVERY)
         self._body = self.create_publisher(MarkerArray, topics.BODY, topics.LATEST)
         self._last_view = -1
         self._drawn_at = 0.0
-        self.moved = requests.Moved()  #: the reply to the present move, filled in as it goes
+        self.moved = requests.Moved()  #: the next reply, filled in as the robot goes
+        self.motion: Motion | None = None  #: of the last `Move`, unless that was dropped
 
     @abstractmethod
     def stamp(self) -> int:
         """The present, on the camera's clock."""
 
     @abstractmethod
-    def execute(self, wanted: Trajectory) -> Motion | None:
-        """Move until the robot is at rest, and fill in the track and the seconds of `moved`."""
+    def take_correction(self) -> None:
+        """Give the executor the newest `correction`, which is that of the whole map or later."""
+
+    @abstractmethod
+    def set_off(self, wanted: Trajectory, extends: bool) -> None:
+        """Give the executor a trajectory, and set `motion`."""
+
+    @abstractmethod
+    def proceed(self, until: Callable[[], bool]) -> None:
+        """Fill in `moved`, until the robot is at rest or `until()`."""
 
     def on_open_motion(self, request: requests.OpenMotion) -> int:
         self.mirror = maps.SpaceReader(request.fine)
@@ -60,12 +73,13 @@ class ExecutorNode(Worker, ABC):
         return self.stamp()
 
     def on_locate(self, request: requests.Locate) -> requests.Located:
-        """Take in the whole map, and say where the robot is in it."""
-        whole, executor = self.arrival(self._whole, request.stamp), self.robot_executor
+        """Take in the whole map, and say where the robot is in it. Its path moves with the map."""
+        whole, executor = self.arrival(self.whole, request.stamp), self.robot_executor
+        self.expect(lambda: self.correction.reached(request.stamp), topics.CORRECTION)
         with executor.lock:
             self.mirror.take_whole(whole)
-            if request.moved is not None:
-                executor.gate.move(request.moved)
+            self.take_correction()
+            executor.carry(np.eye(4) if request.moved is None else request.moved)
             executor.gate.keep_out = request.keep_out
             standing = executor.needs_start is None
             return requests.Located(executor.state, standing, executor.driver.battery())
@@ -76,20 +90,35 @@ class ExecutorNode(Worker, ABC):
             return requests.Proposal(executor.gate.recovery(self.mirror.space, executor.state))
 
     def on_move(self, request: requests.Move) -> requests.Moved:
+        with self._faults_reported():
+            message, executor = self.arrival(self._trajectories, request.stamp), self.robot_executor
+            last = self.motion if request.extends else None
+            start = last.trajectory.states[-1] if last else executor.state
+            states = plans.waypoints_of(message, self.robot, start)[: request.count]
+            views = np.isin(np.arange(request.count), request.views)
+            self.set_off(self.robot.trajectory(Plan(states, views)), request.extends)
+        return self.reply()
+
+    def on_proceed(self, request: requests.Proceed) -> requests.Moved:
         """The reply holds the track, also after a fault."""
-        moved = self.moved = requests.Moved()
-        with suppress(Preempted):
-            try:
-                message = self.arrival(self._trajectories, request.stamp)
-                states = plans.waypoints_of(message, self.robot, self.robot_executor.state)
-                views = np.isin(np.arange(request.count), request.views)
-                motion = self.execute(self.robot.trajectory(Plan(states[: request.count], views)))
-                moved.passed = motion.passed if motion else request.count
-                moved.blocked = motion.blocked if motion else None
-                moved.left = self.robot_executor.left if motion else None
-                self.robot_executor.check()
-            except MissionFault as fault:
-                self.fail(fault)
+        executor, lead = self.robot_executor, -math.inf if request.lead is None else request.lead
+
+        def is_due() -> bool:
+            if self.moved.seconds >= request.earliest:
+                self.moved.ahead = executor.ahead(lead)
+            return self.moved.ahead is not None
+
+        with self._faults_reported():
+            self.proceed(is_due)
+            if (motion := self.motion) and self.moved.ahead is None:
+                self.moved.undone, self.moved.blocked = motion.undone, motion.blocked
+                self.moved.left = executor.left
+            executor.check()
+        return self.reply()
+
+    def reply(self) -> requests.Moved:
+        """Hand over `moved`, and begin the next."""
+        moved, self.moved = self.moved, requests.Moved()
         moved.stamp, moved.last_view = self.stamp(), self._last_view
         return moved
 
@@ -121,3 +150,12 @@ class ExecutorNode(Worker, ABC):
 
     def restore(self, state: State) -> None:
         self.robot_executor.gate.restore(unnest("gate", state))
+
+    @contextmanager
+    def _faults_reported(self) -> Iterator[None]:
+        """The request is answered all the same."""
+        with suppress(Preempted):
+            try:
+                yield
+            except MissionFault as fault:
+                self.fail(fault)

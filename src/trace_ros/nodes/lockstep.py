@@ -3,18 +3,15 @@
 import time
 from collections.abc import Callable
 
-from geometry_msgs.msg import TransformStamped
-
 from trace_core import poses
 from trace_core.arrays import Array, State, nest, unnest
 from trace_core.simulated import VirtualDriver
 from trace_core.trajectory import Trajectory
 from trace_robots.executor import PAUSED, Executor
 from trace_robots.gate import Gate
-from trace_robots.motion import Motion
 from trace_robots.settings import DriverSettings
 from trace_ros import requests, topics
-from trace_ros.node import BEAT, Latest
+from trace_ros.node import BEAT
 from trace_ros.nodes.bridge import site_of
 from trace_ros.nodes.executor import ExecutorNode
 from trace_ros.wire import maps
@@ -44,7 +41,6 @@ class LockstepNode(ExecutorNode):
         self._world, self._rig = world, Rig(world, self.robot)
         self._driver = make(lambda: self.robot_executor.correction)
         self._camera = SteppedCamera(self, StateWriter(self, self.robot))
-        self._correction = Latest(self, TransformStamped, topics.CORRECTION)
         self.robot_executor = Executor(self._driver, gate, settings, self._driver.clock)
         self.robot_executor.connect()
         self._rest()
@@ -65,20 +61,26 @@ class LockstepNode(ExecutorNode):
         self._show(0.0)
         return self._stamp
 
-    def on_locate(self, request: requests.Locate) -> requests.Located:
-        self._take_correction(request.stamp)
-        return super().on_locate(request)
-
     def on_contacts(self, _: requests.Contacts) -> dict[str, int]:
         return self._rig.report()
 
-    def execute(self, wanted: Trajectory) -> Motion:
-        executor, driver, began = self.robot_executor, self._driver, self._stamp
+    def take_correction(self) -> None:
+        self.robot_executor.correction = pose_of(self.correction.message)
+
+    def set_off(self, wanted: Trajectory, extends: bool) -> None:
+        executor = self.robot_executor
+        if not executor.busy:
+            self._rest()
+        if extends:
+            self.motion = executor.extend(wanted)
+            return
         if executor.needs_start == PAUSED:  # A pause that still holds is heeded below.
             executor.start()
-        motion = executor.follow(self.mirror.space, wanted)
-        self._rest()
+        self.motion = executor.follow(self.mirror.space, wanted)
         self._look(0.0, wanted.keyframes[0])
+
+    def proceed(self, until: Callable[[], bool]) -> None:
+        executor, driver, began = self.robot_executor, self._driver, self._stamp
         while executor.busy:
             while self.held_since() is not None and not self.halted():
                 self.wait(lambda: self.held_since() is None, BEAT)
@@ -94,7 +96,8 @@ class LockstepNode(ExecutorNode):
                 self._look(*arrival)
                 self._record((self._stamp - began) / NANOSECONDS)
                 self.moved.seconds += arrival.seconds
-        return motion
+                if until():
+                    break
 
     def idle(self) -> None:
         if not self.robot_executor.busy:
@@ -103,6 +106,7 @@ class LockstepNode(ExecutorNode):
 
     def state_dict(self) -> State:
         own = {"here": self.robot_executor.state} | nest("rig", self._rig.state_dict())
+        own |= nest("executor", self.robot_executor.state_dict())
         return super().state_dict() | self._driver.state_dict() | own
 
     def restore(self, state: State) -> None:
@@ -110,6 +114,8 @@ class LockstepNode(ExecutorNode):
         self._rig.restore(unnest("rig", state))
         self._driver.restore(state)
         self.robot_executor.start()  # To the executor, a restored clock has stood still.
+        self.robot_executor.restore(self.mirror.space, unnest("executor", state))
+        self.motion = self.robot_executor.motion
 
     def _rest(self) -> None:
         self._rig.rest(self._driver.clock(), self._driver.truth())
@@ -134,9 +140,6 @@ class LockstepNode(ExecutorNode):
             self.take_view()
         changes = self.arrival(self.changes, self._stamp)
         self.mirror.take_changes(changes)
-        self._take_correction(self._stamp)
+        self.expect(lambda: self.correction.reached(self._stamp), topics.CORRECTION)
+        self.take_correction()
         self.robot_executor.saw(self.mirror.space, self._driver.clock(), maps.is_blind(changes))
-
-    def _take_correction(self, stamp: int) -> None:
-        self.expect(lambda: self._correction.reached(stamp), topics.CORRECTION)
-        self.robot_executor.correction = pose_of(self._correction.message)

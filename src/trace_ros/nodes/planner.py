@@ -1,6 +1,7 @@
 """The `planner` node: the map in; a trajectory, its path and the information map out."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from sensor_msgs.msg import PointCloud2
@@ -43,7 +44,7 @@ class PlannerNode(Worker):
         observed = request.keyframe_poses.reshape(-1, 4, 4), request.track.reshape(-1, 3)
         snapshot = MapSnapshot(grid, voxels, surfels, self._space.space, None, *observed)
         snapshot = snapshot.limited(self.robot, request.keep_out, request.region)
-        plan = self._planner.plan(snapshot, request.state)
+        plan = self._planner.plan(replace(snapshot, ahead=request.ahead), request.state)
         if plan is not None:
             self._plans.send(stamp, plan)
         if self._information.get_subscription_count():

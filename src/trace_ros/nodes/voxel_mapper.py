@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 from nav_msgs.msg import OccupancyGrid
@@ -27,7 +28,7 @@ from trace_ros.sensors.synchroniser import Capture, FrameSynchroniser
 from trace_ros.wire import maps, messages
 from trace_ros.wire.frames import FrameWriter
 from trace_ros.wire.keyframes import KeyframeWriter
-from trace_ros.worker import NodeContext, Preempted, Worker
+from trace_ros.worker import NodeContext, Preempted, Store, Worker
 
 _RECENT = 32  #: frames among which a keyframe can still be found
 _SHOW_PERIOD = 1.0
@@ -48,7 +49,7 @@ class VoxelMapper(Worker):
     ) -> None:
         warm_up_pipeline(tracking, context.robot)
         super().__init__(context)
-        self._settings, self._tracking = voxels, tracking
+        self._settings, self._tracking, self._live = voxels, tracking, live
         self._check = CameraCheck(self.robot)
         self._synchroniser = FrameSynchroniser(self, self.robot, camera, self.camera_expected, live)
         self._keyframes = KeyframeWriter(self)
@@ -155,6 +156,17 @@ class VoxelMapper(Worker):
                 raise MissionFault(f"no frame could be mapped: {cause}")
             self.wait(self.busy, BEAT)
             self.idle()
+
+    def write(self, store: Store, state: State) -> None:
+        """A real robot may be under way, so its frames are mapped meanwhile."""
+        if not self._live:
+            return super().write(store, state)
+        with ThreadPoolExecutor(1) as pool:
+            saved = pool.submit(store.save, {name: array.copy() for name, array in state.items()})
+            while not saved.done():
+                self.wait(self.busy, BEAT)
+                self.idle()
+        return saved.result()
 
     def state_dict(self) -> State:
         return self._pipeline.state_dict()
