@@ -147,7 +147,7 @@ def field(options, folder, observer):
 
 
 def speeds_at_joins(out, plans):
-    """The true speed of the body's fastest part where each plan follows another, and its median.
+    """The true speed of the body's fastest corner where each plan follows another, and its median.
 
     It is the least over any 0.3 s within 0.5 s of passing the plan's start.
     """
@@ -155,7 +155,9 @@ def speeds_at_joins(out, plans):
     rows = np.loadtxt(out / "states.csv", delimiter=",", skiprows=1)
     times = np.arange(0, rows[-1, 0], 0.05)
     states = np.transpose([np.interp(times, rows[:, 0], column) for column in rows[:, 1:].T])
-    speeds = np.pad(robot.displacement(states[6:], states[:-6]) / 0.3, 3, "edge")
+    corners = robot.outline.corners @ (1, 1j) * np.exp(1j * states[:, 2:])
+    corners += states[:, :1] + 1j * states[:, 1:2]
+    speeds = np.pad(np.abs(corners[6:] - corners[:-6]).max(1) / 0.3, 3, "edge")
     horizons = json.loads((out / "history.json").read_text())["horizons"]
     joins = []
     for before, after, plan in zip(horizons, horizons[1:], plans[1:], strict=False):

@@ -36,7 +36,7 @@ def test_the_run_folder_is_complete_and_consistent(finished):
     assert (metrics["format"], metrics["stop_reason"], metrics["collisions"]) == (1, "budget", 0)
     assert seconds["mission"] == pytest.approx(seconds["plan"] + seconds["map"] + seconds["move"])
     assert 14 <= seconds["mission"] < 17
-    assert seconds["plan"] == pytest.approx(0.2 * metrics["horizons"])
+    assert seconds["plan"] == pytest.approx(0.2)  # Any later plan is made under way.
     assert seconds["map"] < 0.1 * metrics["training_views"] <= seconds["map"] + seconds["move"]
     assert metrics["min_clearance_m"] > 0.1
     assert metrics["psnr"] > 8

@@ -42,7 +42,7 @@ def run_along(trajectory, run, out):
     def plan(_, snapshot, state):
         states = plans.waypoints_of(trajectory, robot, state)
         views = np.abs(robot.camera_poses(states)[:, None] - keyframes).max((2, 3)).min(1) < 1e-5
-        return Plan(states, np.append(False, views[1:]))
+        return Plan(states, np.append(False, views[1:]), overlaps=True)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(TracePlanner, "plan", plan)
@@ -73,7 +73,7 @@ def test_the_nodes_make_the_run_folder_and_the_map_of_run(graph, launch, tmp_pat
     stack.ends_with(0)
 
     assert [name for name, heard in shown.items() if not heard] == []
-    assert len(trajectories) == 2  # the look-around and one plan
+    assert len(trajectories) == 3  # the look-around, one plan, and the next for a resume
     assert messages.rows_of(shown["Surfels"][-1]).size == stack.metrics["surfels"]
     single = run_along(trajectories[1], stack.out, tmp_path / "single")
     assert sorted(os.listdir(stack.out)) == sorted(os.listdir(tmp_path / "single"))

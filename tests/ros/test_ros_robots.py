@@ -27,7 +27,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 def assert_mapped_safely(stack, tolerance):
     stack.ends_with(0)
     assert stack.metrics["stop_reason"] == "horizons"
-    look, horizon = json.loads((stack.out / "history.json").read_text())["horizons"]
+    look, horizon, *_ = json.loads((stack.out / "history.json").read_text())["horizons"]
     assert look["refused_s"] == 0 and look["keyframes"] >= 4
     assert horizon["turning_rad"] + horizon["path_m"] > look["turning_rad"] + look["path_m"] + 0.05
 
@@ -53,7 +53,7 @@ def turns(graph, odometry):
 def test_a_field_go2_completes_its_mission_with_the_shipped_time_outs(launch):
     pytest.importorskip("unitree_sdk2py")
     field = "robot:=go2", "sensor:=field", "ros.leniency:=1"
-    stack = launch("sim", *field, *SHORT)
+    stack = launch("sim", *field, SHORT[1], "horizons:=2")  # The second is planned under way.
     assert_mapped_safely(stack, 0.1)  # At 64 × 48 pixels the field's faults stay in the map.
 
 
