@@ -72,13 +72,17 @@ class Anchors:
 
     def follow(self, keyframe_poses: Array) -> Moves:
         """Move with the estimator's (K, 4, 4) keyframes."""
+        motions, moved = self.foresee(keyframe_poses)
+        numbers = np.flatnonzero(displacement(self.poses, moved) > _NEGLIGIBLE)
+        self.poses[numbers] = moved[numbers]
+        return Moves(numbers, motions[numbers])
+
+    def foresee(self, keyframe_poses: Array) -> tuple[Array, Array]:
+        """The (N, 4, 4) motions that would `follow` those keyframes, and the poses after them."""
         wanted = keyframe_poses[self._keyframes] @ self._relative
         pairs = zip(self.poses, wanted, strict=True)
         motions = np.reshape([motion_between(*pair, self._level) for pair in pairs], (-1, 4, 4))
-        moved = motions @ self.poses
-        numbers = np.flatnonzero(displacement(self.poses, moved) > _NEGLIGIBLE)
-        self.poses[numbers] = (moved if self._level else wanted)[numbers]
-        return Moves(numbers, motions[numbers])
+        return motions, motions @ self.poses if self._level else wanted
 
     def state_dict(self) -> State:
         return {

@@ -124,6 +124,7 @@ class MappingPipeline:
         self._anchors = Anchors()  # of the keyframes
         self._keyframes: list[tuple[Frame, int]] = []
         self._retained: deque[_Carved] | None = None  # while it awaits `relocate`
+        self._prepared = -1, -1  # the estimator's revision and the horizons, at the last draft
 
     @property
     def correction(self) -> Array:
@@ -242,6 +243,21 @@ class MappingPipeline:
         if self._retained:
             self._retained = deque(self._moved(self._retained, motion), _MAX_RETAINED)
         return Shift(motion, keyframes, ends, bool(far))
+
+    def prepare_to_settle(self) -> bool:
+        """Do a few milliseconds of the next `settle` now, so that it holds up no frame for long.
+
+        False if there is nothing more to do for the present.
+        """
+        voxels, estimator = self.voxels, self.frontend.estimator
+        version = estimator.revision, len(self.ends.poses)
+        is_ready = estimator.trusts_given or version == self._prepared
+        if is_ready or not isinstance(voxels, MovableVoxelMap):
+            return False
+        if voxels.draft(self.ends.foresee(self.frontend.keyframe_poses)[1]):
+            return True
+        self._prepared = version
+        return False
 
     def map_horizon(self) -> int:
         """Seed and train surfels from the keyframes since the last time. Returns the new ones."""

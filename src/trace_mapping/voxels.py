@@ -147,6 +147,15 @@ class _Submap(NamedTuple):
     log_odds: submaps.Patch
 
 
+class _Draft(NamedTuple):
+    """The first submaps, composed anew."""
+
+    placed: list[Array]  #: (4, 4) where each one's last frame is
+    space: OccupancyGrid
+    log_odds: Array
+    seen: Array
+
+
 class MovableVoxelMap(VoxelMap):
     """A voxel map that also keeps each horizon's submap, and so can follow a loop closure."""
 
@@ -159,6 +168,8 @@ class MovableVoxelMap(VoxelMap):
         self._before = self.space.cells.copy()  # as the horizon began
         self._submaps: list[_Submap] = []
         self._placed = np.empty((0, 4, 4))  # where each one's last frame is in these cells
+        self._draft: _Draft | None = None
+        self._least = _OUT_OF_PLACE * self.space.grid.cell.min()
 
     def close_submap(self, pose: Array) -> None:
         """End a horizon, whose last frame was carved at this (4, 4) pose."""
@@ -174,6 +185,7 @@ class MovableVoxelMap(VoxelMap):
     def clear(self) -> None:
         super().clear()
         self._open.clear()
+        self._draft = None
         self._before[:], self._submaps, self._placed = UNKNOWN, [], self._placed[:0]
 
     def follow(self, ends: Array) -> float:
@@ -181,23 +193,43 @@ class MovableVoxelMap(VoxelMap):
 
         Returns the metres that the farthest moved; 0 if that was too little to repay resampling.
         """
-        least = _OUT_OF_PLACE * self.space.grid.cell.min()
         farthest = float(displacement(self._placed, ends).max(initial=0))
-        if farthest < least:
+        if farthest < self._least:
             return 0.0
-        carved = np.array([submap.pose for submap in self._submaps])
-        stays = displacement(carved, ends) < least / 2
-        self._placed = np.where(stays[:, None, None], carved, ends)
-        self.space.cells[:] = self._log_odds[:] = self._seen[:] = self._nearness[:] = 0
-        for submap, motion in zip(self._submaps, self._placed @ poses.invert(carved), strict=True):
-            # Noise has thickened its obstacles already. One more cell would close the doors.
-            submaps.paste_cells(submap.cells, self.space, motion, thick=not self.noise)
-            evidence = submaps.moved_log_odds(submap.log_odds, self.grid, motion)
-            most = carving.MAX_LOG_ODDS
-            np.clip(self._log_odds + evidence, -most, most, out=self._log_odds)
-            self._seen |= evidence != 0
-        self._before[:] = self.space.cells
+        is_kept = self._draft is not None
+        while self.draft(ends):
+            pass
+        assert self._draft
+        placed, space, self._log_odds[:], self._seen[:] = self._draft
+        self.space.cells[:] = self._before[:] = space.cells
+        self._placed, self._nearness[:] = np.array(placed), 0
+        self._draft = self._draft if is_kept else None
         return farthest
+
+    def draft(self, ends: Array) -> bool:
+        """Do one submap's share of `follow` beforehand, beside the map. False if none is left.
+
+        What has been done stands for as long as the (S, 4, 4) `ends` stay near.
+        """
+        placed = np.reshape(self._draft.placed if self._draft else [], (-1, 4, 4))
+        apart = displacement(placed, ends[: len(placed)]).max(initial=0)
+        if self._draft is None or apart >= self._least:
+            blank = np.zeros_like(self._log_odds), np.zeros_like(self._seen)
+            self._draft = _Draft([], OccupancyGrid.unknown(self.space.grid), *blank)
+        draft, number = self._draft, len(self._draft.placed)
+        if number == len(self._submaps):
+            return False
+        submap, end = self._submaps[number], ends[number]
+        stays = displacement(submap.pose, end) < self._least / 2
+        draft.placed.append(submap.pose if stays else end)
+        motion = draft.placed[-1] @ poses.invert(submap.pose)
+        # Noise has thickened its obstacles already. One more cell would close the doors.
+        submaps.paste_cells(submap.cells, draft.space, motion, thick=not self.noise)
+        evidence = submaps.moved_log_odds(submap.log_odds, self.grid, motion)
+        most = carving.MAX_LOG_ODDS
+        np.clip(draft.log_odds + evidence, -most, most, out=draft.log_odds)
+        draft.seen[evidence != 0] = True
+        return True
 
     def state_dict(self) -> State:
         state = super().state_dict() | nest("open", self._open.state_dict())

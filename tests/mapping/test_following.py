@@ -62,6 +62,17 @@ def test_submaps_compose_the_map_that_was_carved():
     np.testing.assert_array_equal(voxels.space.cells, cells)
     np.testing.assert_array_equal(voxels.classes() > 0, seen)
 
+    # A draft leaves the map alone, and counts only while its poses stand.
+    ends = np.stack([np.eye(4), JUMP, JUMP])
+    voxels.follow(ends)
+    moved = voxels.space.cells.copy()
+    assert [voxels.draft(np.stack([np.eye(4)] * 3)) for _ in range(4)] == [True] * 3 + [False]
+    assert voxels.draft(ends) and (voxels.space.cells == moved).all()
+    voxels.follow(np.stack([np.eye(4)] * 3))
+    np.testing.assert_array_equal(voxels.space.cells, cells)
+    voxels.follow(ends)
+    np.testing.assert_array_equal(voxels.space.cells, moved)
+
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_moved_submap_frees_nothing_new_and_loses_no_obstacle(seed):

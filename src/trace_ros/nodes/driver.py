@@ -254,10 +254,9 @@ class DriverNode(ExecutorNode):
     def _take_map(self) -> None:
         """What is said of a map that has moved waits for `Locate`, which moves the path with it."""
         changes, unmoved = self.changes.message, self._unmoved
-        if unmoved is None:
-            self.take_correction()
-        elif unmoved is not self.whole.message:
+        if unmoved is not None and unmoved is not self.whole.message:
             return
+        self.take_correction()
         if self._opened and self.mirror.take_changes(changes):
             self.robot_executor.saw(
                 self.mirror.space, self._link.steady(self.mirror.stamp), maps.is_blind(changes)

@@ -90,6 +90,9 @@ class VoxelMapper(Worker):
 
     def on_settle(self, request: requests.Settle) -> requests.Settled:
         self._catch_up(request)
+        deadline = time.monotonic() + self.ros.silence
+        while self._live and time.monotonic() < deadline and self._pipeline.prepare_to_settle():
+            self.idle()
         began, (stamp, last) = time.perf_counter(), self._recent[-1]
         assert last.state is not None
         return self._publish(began, stamp, last.state, *self._keyframes.settle(self._pipeline))
@@ -121,11 +124,13 @@ class VoxelMapper(Worker):
             stamp, state = stamp + 1, corrected(self.robot, state, tracking.robot)
             # Frames from before the move may yet become keyframes, but must carve nothing more.
             older = [(at, seen._replace(coarse=True)) for at, seen in self._recent]
-            self._recent, head = deque(older, _RECENT), messages.header(stamp)
-            self._frame_writer.send(head, pipeline.frontend.pose, pipeline.correction)
+            self._recent = deque(older, _RECENT)
         self.figures |= tracking.report
         self._out[topics.SPACE].publish(self._space.whole(messages.header(stamp)))
         self._publish_voxels(stamp)
+        if tracking.robot is not None:  # After the whole map, by which a driver knows to wait.
+            head = messages.header(stamp)
+            self._frame_writer.send(head, pipeline.frontend.pose, pipeline.correction)
         seconds = self._seconds + time.perf_counter() - began
         self._settled: requests.Settled = requests.Settled(
             stamp,
@@ -182,6 +187,8 @@ class VoxelMapper(Worker):
             self._integrate(capture)
         while self._view_is_due():
             self._send_keyframe(self._views.popleft())
+        if self._live and self._in_mission and not self._synchroniser.ready():
+            self._pipeline.prepare_to_settle()
 
     def _begin(self, box: Box) -> None:
         self._voxels = make_voxels(box, self._settings, self._tracking, self.robot)
