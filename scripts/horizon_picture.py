@@ -18,7 +18,7 @@ CELLS = ListedColormap(["#c9ccd1", "#ffffff", "#30343b"])  # unknown, free, occu
 
 def main() -> None:
     settings = load_settings(overrides=SETTINGS | {"camera.height": 128})
-    robot, slices, lengths = make_robot(settings), [], []
+    robot, slices, lengths, deferred = make_robot(settings), [], [], []
     with opened_world(settings, robot) as world:
         simulation = Simulation(settings, world, robot)
         space = simulation.voxels.space
@@ -27,13 +27,14 @@ def main() -> None:
         def note() -> None:
             slices.append(space.cells[..., level].T.copy())
             lengths.append(len(simulation.record.poses))
+            deferred.append((simulation.clock.owed.copy(), simulation.ahead))
 
         Loop(settings.mission, simulation, observers=[note]).run()
 
     path = np.array(simulation.record.poses[lengths[-2] - 1 :])[:, :2, 3]
     views = np.array([frame.pose for frame in simulation.keyframes])
     figure, axes = plt.subplot_mosaic(
-        "ab;cc", figsize=(9, 4.8), height_ratios=(4, 1), layout="tight"
+        "ab;cc", figsize=(9, 5.2), height_ratios=(4, 1.3), layout="tight"
     )
     titles = "The map that is planned on, and the plan", "The map after the horizon"
     extent = np.column_stack([world.box.lower, world.box.upper])[:2].ravel()
@@ -47,18 +48,21 @@ def main() -> None:
     axes["a"].set_xlabel("grey: unknown, white: free, black: occupied")
     axes["b"].set_xlabel("orange: path, blue: keyframes")
 
-    before, after = (horizon.seconds for horizon in simulation.record.horizons[-2:])
-    labels = {"plan": "plan", "move": "move: voxels, gate, training", "map": "map"}
-    start = 0.0
-    for (account, label), color in zip(
-        labels.items(), ("#74c0fc", "#ffa94d", "#8ce99a"), strict=True
-    ):
-        seconds = after[account] - before[account]
-        axes["c"].bar_label(
-            axes["c"].barh(0, seconds, left=start, color=color), [label], label_type="center"
-        )
-        start += seconds
-    axes["c"].set(xlabel="seconds of mission time", yticks=[], xlim=(-0.2, start + 0.2))
+    before, after = (horizon.seconds["move"] for horizon in simulation.record.horizons[-2:])
+    (owed, ahead), seconds = deferred[-2], after - before
+    lanes = [
+        {"plan": owed["plan"], "seed": owed["map"], "train": seconds - sum(owed.values())},
+        {"frames: voxels and gate": seconds},
+        {"": ahead.duration, "this path, joined to the last": seconds - ahead.duration},
+    ]
+    colors = iter(["#74c0fc", "#8ce99a", "#d3f9d8", "#e9ecef", "#ffd8a8", "#ffa94d"])
+    for row, lane in enumerate(lanes):
+        start = 0.0
+        for label, length in lane.items():
+            bar = axes["c"].barh(row, length, left=start, color=next(colors))
+            axes["c"].bar_label(bar, [label], label_type="center")
+            start += length
+    axes["c"].set(xlabel="seconds of mission time", yticks=[], xlim=(0, seconds))
     figure.savefig(Path(__file__).parents[1] / "docs" / "horizon.png", dpi=90)
 
 
