@@ -86,6 +86,7 @@ class MapSnapshot:
             if it stands. That ends at the state to plan from. Its keyframes are not among the
             `keyframe_poses` until the next snapshot. After such a plan, `surfels` and `renderer`
             are without those `keyframe_poses` too.
+        seconds_left: what remains of the mission's budget.
     """
 
     grid: Grid
@@ -98,6 +99,7 @@ class MapSnapshot:
     region: Box | None = None
     seen_space: OccupancyGrid | None = None
     ahead: Trajectory | None = None
+    seconds_left: float = np.inf
 
     def limited(self, robot: Robot, keep_out: KeepOut | None, region: Box | None) -> MapSnapshot:
         """The snapshot with the user's limits, for a planner of this robot."""

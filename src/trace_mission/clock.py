@@ -167,13 +167,17 @@ class Clock:
         """End a horizon's motion: catch up, and train for what is then spare, or until `stop()`."""
         self.catch_up()
         if self.spare > 0 and self._trains:
-            deadline = self._timer() + self.spare
-            with self.training(surfels):
-                if self._modelled:
-                    surfels.train(self.spare / self._view_seconds, stop)
-                else:
-                    surfels.train(np.inf, lambda: stop() or self._timer() >= deadline)
+            self.train(surfels, self.spare, stop)
         self.spare = 0.0
+
+    def train(self, surfels: Trainable, seconds: float, stop: Callable[[], bool]) -> None:
+        """Train for so many seconds, or until `stop()`."""
+        deadline = self._timer() + seconds
+        with self.training(surfels):
+            if self._modelled:
+                surfels.train(seconds / self._view_seconds, stop)
+            else:
+                surfels.train(np.inf, lambda: stop() or self._timer() >= deadline)
 
     def state_dict(self) -> State:
         values = self.seconds | {f"owed_{account}": each for account, each in self.owed.items()}

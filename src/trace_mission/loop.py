@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Protocol, cast
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 
@@ -79,6 +79,18 @@ class OverlappingStages(Stages, Protocol):
         """Do what is `ahead`, and come to rest. The outcome is that of the whole horizon."""
 
 
+@runtime_checkable
+class FinishingStages(Protocol):
+    """Those whose planner can say that the scan is complete."""
+
+    @property
+    def done(self) -> bool:
+        """Whether the planner last had no plan because no place is worth a visit."""
+
+    def polish(self, seconds: float) -> float:
+        """Train for so long with the robot at rest. Returns the training views of the mission."""
+
+
 class Loop:
     """Runs horizons until a rule stops it or `interrupt` is set.
 
@@ -110,6 +122,8 @@ class Loop:
         """Explore, and return why it ended."""
         reason = self._explore()
         self._save()
+        if reason.startswith(rules.DONE):
+            self._polish()
         if self._follows:
             self._pay_for_last_map()
         return reason
@@ -145,7 +159,7 @@ class Loop:
         reason = homing.reason(reason) if homing else reason
         if not reason and (choice := self._next_visit() or self._next_plan()):
             return choice
-        reason = reason or rules.NOTHING_REACHABLE
+        reason = reason or (rules.DONE if self._is_done() else rules.NOTHING_REACHABLE)
         return homing.next(reason) if homing else reason
 
     def _next_plan(self) -> tuple[Step, Plan] | None:
@@ -153,7 +167,30 @@ class Loop:
             plan = self._plan_scan() if step == "plan" else self._stages.plan(step)
             if plan is not None:
                 return step, plan
+            if step == "plan" and self._is_done():
+                break
         return None
+
+    def _is_done(self) -> bool:
+        return isinstance(self._stages, FinishingStages) and self._stages.done
+
+    def _polish(self) -> None:
+        """Spend the rest of the budget on training, as part of the last horizon."""
+        stages, budget = self._stages, self._settings.budget
+        clock, horizons = stages.clock, stages.record.horizons
+        if budget is None or not (horizons and isinstance(stages, FinishingStages)):
+            return
+        while clock.now < budget and not self._interrupt.is_set():
+            views = stages.polish(min(budget - clock.now, self._settings.checkpoint_interval or 60))
+            if views == horizons[-1].training_views:
+                break
+            spent = dict(clock.seconds)
+            horizons[-1] = replace(
+                horizons[-1], time=clock.now, seconds=spent, training_views=views
+            )
+            self._save()
+            for observer in self._observers:
+                observer()
 
     def _plan_scan(self) -> Plan | None:
         """The planner's own plan. A picked region is forgotten once it has none for that."""

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -52,6 +52,7 @@ class HorizonEntry:
     costs: dict[str, float] = field(default_factory=dict)
     psnr: float | None = None
     mapped: float | None = None
+    ergodic_metric: float | None = None
 
 
 class Record:
@@ -62,6 +63,7 @@ class Record:
         self.poses: list[Array] = []
         self.states: list[Array] = []
         self.horizons: list[HorizonEntry] = []
+        self.views: list[int] = []  #: the lines of the track at which keyframes were taken
 
     def visit(self, time: float, pose: Array, state: Array | None = None) -> None:
         """Add one line to the track. A recording has no robot, and so no state."""
@@ -99,11 +101,17 @@ class Record:
         return json.loads(json.dumps(entries, default=lambda number: number.item()))
 
     def state_dict(self) -> State:
-        track = {"times": self.times, "poses": self.poses, "states": self.states}
+        track: dict[str, list[Any]] = {
+            "times": self.times,
+            "poses": self.poses,
+            "states": self.states,
+        }
+        track["views"] = self.views
         arrays = {key: np.array(values) for key, values in track.items()}
         return {**arrays, "horizons": np.frombuffer(json.dumps(self.history()).encode(), np.uint8)}
 
     def restore(self, state: State) -> None:
         self.times = state["times"].tolist()
         self.poses, self.states = list(state["poses"]), list(state["states"])
+        self.views = [int(line) for line in state.get("views", ())]
         self.horizons = [HorizonEntry(**entry) for entry in json.loads(state["horizons"].tobytes())]

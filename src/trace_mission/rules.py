@@ -15,6 +15,7 @@ from trace_mission.settings import MissionSettings
 
 BUDGET = "budget"
 HORIZONS = "horizons"
+DONE = "done"
 NOTHING_REACHABLE = "nothing reachable"
 NO_PROGRESS = "no progress"
 NO_NEW_SURFELS = "no new surfels"
@@ -68,9 +69,12 @@ def stop_reason(
 
 def allowance(settings: MissionSettings, now: float) -> float:
     """Seconds that a motion which starts `now` may last."""
-    if settings.budget is None or settings.finish_horizon:
-        return math.inf
-    return max(settings.budget - now, 0.0)
+    return math.inf if settings.finish_horizon else seconds_left(settings, now)
+
+
+def seconds_left(settings: MissionSettings, now: float) -> float:
+    """What remains of the budget, `now` seconds in."""
+    return math.inf if settings.budget is None else max(settings.budget - now, 0.0)
 
 
 def share_done(settings: MissionSettings, now: float, horizons: int) -> float:

@@ -110,7 +110,8 @@ class Simulation:
             if step == "visit":
                 return way_to_view(robot, self.camera, snapshot, self.here, orders.visiting)
             start = self.ahead.states[-1] if self.ahead else self.here
-            plan = self.planner.plan(replace(snapshot, ahead=self.ahead), start)
+            left = rules.seconds_left(self.settings.mission, self.clock.now)
+            plan = self.planner.plan(replace(snapshot, ahead=self.ahead, seconds_left=left), start)
         self.pipeline.observed.clear()
         return plan
 
@@ -149,6 +150,14 @@ class Simulation:
             self._settle()
             new = self.pipeline.map_horizon()
         return self._growth(new)
+
+    @property
+    def done(self) -> bool:
+        return bool(getattr(self.planner, "done", False))
+
+    def polish(self, seconds: float) -> float:
+        self.clock.train(self.surfels, seconds, self.interrupt.is_set)
+        return self.surfels.training_views
 
     def _set_off(self, wanted: Trajectory) -> None:
         with self.clock.gating():
@@ -250,6 +259,7 @@ class Simulation:
             self._executor.saw(self.voxels.space, self._driver.clock(), blind)
         if keyframe and not seen.lost:
             self.keyframes.append(self.pipeline.keep(seen)[0])
+            self.record.views.append(len(self.record.times) - 1)
 
     def state_dict(self) -> State:
         state = {"here": self.here} | self._driver.state_dict() | self.pipeline.state_dict()

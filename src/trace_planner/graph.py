@@ -19,6 +19,7 @@ class Routes(NamedTuple):
 
     cost: Array  #: (N,), infinite where there is no way
     previous: Array  #: (N,) the node before each one; negative at the source and without a way
+    graph: csr_matrix  #: (N, N) the edges' costs, with equally many in each row
 
     @classmethod
     def search(cls, neighbours: Array, costs: Array, source: int | Array) -> Routes:
@@ -33,7 +34,7 @@ class Routes(NamedTuple):
         edges = np.broadcast_to(costs, neighbours.shape).ravel()
         graph = csr_matrix((edges, ends.ravel(), np.arange(count + 1) * width), (count, count))
         found = csgraph.dijkstra(graph, True, source, True, min_only=bool(np.ndim(source)))
-        return cls(*found[:2])
+        return cls(found[0], found[1], graph)
 
     def path(self, node: int) -> Array:
         """(P,) nodes from the source to a `node` that can be reached."""

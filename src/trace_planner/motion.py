@@ -32,6 +32,7 @@ class MotionModel:
     Attributes:
         speeds: (C,) the most that each control may be, per second.
         pace: (D,) seconds of travel per unit of each coordinate; 0 for one that only aims.
+        tempo: (D,) seconds per unit of each coordinate, whether it travels or aims.
         wander: (C,) how far, in shares of `speeds`, a start may stray from its route.
         angles: the coordinates of the state that are angles.
         pieces: straight pieces to a step in a plan; more than one where steps are curved.
@@ -48,7 +49,7 @@ class MotionModel:
         lines = np.linspace(0, 20, 401)[:, None] * np.eye(size)[:, None]
         seconds = np.array([robot.times(line)[-1] for line in lines])
         self.speeds = np.where(seconds > 1e-6, 20 / np.maximum(seconds, 1e-6), _UNLIMITED)
-        self.pace = 1 / self.speeds
+        self.pace, self.tempo = 1 / self.speeds, 1 / self.speeds
         self.wander = np.full(size, 0.5)
 
     def integrate(self, state: Tensor, steps: Tensor) -> Tensor:

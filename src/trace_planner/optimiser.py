@@ -25,7 +25,7 @@ class Rollout:
     Attributes:
         states, spheres: (B, N, D) and (B, N, S, 3) all along the way, without the current state.
         corners: (B, K + 1, D) the current state and the waypoints.
-        path: (B, K + 1, 3) the camera's centre at those.
+        path, axes: (B, K + 1, 3) the camera's centre and its optical axis at those.
         position, rotation: (B, K, 3) and (B, K, 3, 3) the camera's pose at the waypoints.
     """
 
@@ -34,6 +34,7 @@ class Rollout:
         self.states, self.spheres = states[:, 1:], spheres[:, 1:]
         self.corners, self.path = states[:, ::stride], position[:, ::stride]
         self.position, self.rotation = self.path[:, 1:], rotation[:, stride::stride]
+        self.axes = rotation[:, ::stride, :, 2]
         self._shared: dict[Callable[[Rollout], Any], Any] = {}
 
     def shared(self, compute: Callable[[Rollout], _T]) -> _T:

@@ -57,9 +57,11 @@ def make_planner(settings: PlannerSettings, robot: Robot, camera: Camera, seed: 
 def _build(settings: PlannerSettings, robot: Robot, camera: Camera, seed: int) -> Planner:
     name = settings.name
     if name in ("trace", "coverage"):
-        from trace_planner.trace.planner import TracePlanner
+        from trace_planner.trace.planner import CoveragePlanner, TracePlanner
 
-        return TracePlanner(settings.trace, robot, camera, seed)
+        return (TracePlanner if name == "trace" else CoveragePlanner)(
+            settings.trace, robot, camera, seed
+        )
     if name == "calibration":  # It explores nothing, and so is not among the names.
         from trace_planner.calibration import CalibrationPlanner
 

@@ -46,7 +46,7 @@ class PaperSettings(Group):
 
 
 class TraceSettings(Group):
-    """`trace`, the default planner."""
+    """`trace`, the default planner, and `coverage`."""
 
     waypoints: int = Field(10, ge=2, le=50, description="Waypoints in a horizon.")
     step_seconds: float = Field(
@@ -56,12 +56,17 @@ class TraceSettings(Group):
         2, ge=1, le=10, description="Keyframes on the way to each waypoint, its own included."
     )
     starts: int = Field(6, ge=1, le=64, description="Trajectories optimised in one batch.")
-    iterations: int = Field(24, ge=0, le=1000, description="Adam iterations per horizon.")
+    iterations: int = Field(
+        24, ge=0, le=1000, description="Adam iterations per horizon; `trace` takes twice as many."
+    )
     targets: int = Field(
-        384, ge=16, le=10_000, description="Points that stand for the information distribution."
+        384,
+        ge=16,
+        le=10_000,
+        description="Points that stand for the information; `trace` takes four times as many.",
     )
     depletion: float = Field(
-        0.9, ge=0, lt=1, description="Share of a target's information that one good view takes."
+        0.9, ge=0, lt=1, description="`coverage`: the share of a target that one good view takes."
     )
     occlusion: bool = Field(True, description="Count only targets in the line of sight.")
     whole_frustum: bool = Field(
@@ -77,9 +82,36 @@ class TraceSettings(Group):
         description="Weight of a closer look at a surface seen from far, where a hole's is 1.",
     )
     new_sides: float = Field(
-        0.02, ge=0, le=1, description="Weight of a look at a surface from a new direction."
+        0.02,
+        ge=0,
+        le=1,
+        description="`coverage`: weight of a look at a surface from a new direction.",
     )
     give_up: bool = Field(True, description="Discount targets that were looked at and stayed.")
+    sharp_range: float = Field(
+        0.6,
+        gt=0,
+        le=100,
+        description="`trace`: the share of the camera's range at which a pixel counts half.",
+    )
+    exposure_seconds: float = Field(
+        0.0, ge=0, le=1, description="`trace`: a view counts less the more it turns in this time."
+    )
+    tour: bool = Field(True, description="`trace` keeps to a tour while there is time for it.")
+    tour_share: float = Field(
+        0.2,
+        ge=0,
+        le=1,
+        description="`trace` tours the regions that offer this share of the best one's gain. Less"
+        " finishes each room first; more gets to all rooms sooner.",
+    )
+    done_gain: float = Field(
+        0.002,
+        ge=0,
+        le=1,
+        description="`trace` is done when no place offers this gain, where a view full of holes"
+        " offers 1.",
+    )
     door_doubt: float = Field(
         0.0,
         ge=0,
@@ -106,7 +138,9 @@ class PlannerSettings(Group):
 
 
 PROFILES: Profiles = {
-    "real": {"planner": {"trace": {"door_doubt": 0.07}}},
+    "real": {
+        "planner": {"trace": {"sharp_range": 0.4, "exposure_seconds": 0.015, "door_doubt": 0.07}}
+    },
     "paper": {
         "planner": {
             "name": "trace-paper",

@@ -4,7 +4,7 @@ import numpy as np
 
 from trace_core.grid import Grid
 from trace_core.occupancy import FREE, DistanceField
-from trace_planner.trace import rays
+from trace_planner.trace import footprints, rays
 
 
 def warm_up() -> None:
@@ -22,3 +22,6 @@ def warm_up() -> None:
         rays.SeenSurface(cells.copy(), cells.astype(np.uint32)),
     )
     rays.bearings(ray[0])
+    views, table = np.ones((1, 1, footprints.COLUMNS), "f4"), np.ones((footprints.ROWS, 1), "f4")
+    lens = footprints.Lens(*np.ones(len(footprints.Lens._fields), "f4"))
+    footprints.spread(views, np.ones((1, 1, 1), "f4"), table, lens, np.ones((1, 1), "f4"))

@@ -92,6 +92,28 @@ def test_horizons_are_counted_without_the_look_around():
     assert stages.record.horizons[-1].seconds == pytest.approx({"plan": 0.6, "map": 0.9, "move": 6})
 
 
+class Finishing(Scripted):
+    surfels = None
+
+    @property
+    def done(self):
+        return not self.left["plan"]
+
+    def polish(self, seconds):
+        self.surfels = self.surfels or Surfels()
+        self.clock.train(self.surfels, seconds, lambda: False)
+        return self.surfels.training_views
+
+
+def test_a_mission_that_is_done_says_so_and_trains_until_its_budget_ends():
+    stages, endless = (Finishing(plans=1, recoveries=2, budget=limit) for limit in (70, None))
+    assert stages.loop().run() == endless.loop().run() == "done"
+    assert stages.steps == endless.steps == ["look", "plan"]
+    last = stages.record.horizons[-1]
+    assert last.time == pytest.approx(70, abs=0.03)
+    assert last.training_views == pytest.approx((70 - endless.clock.now) / 0.025, abs=1)
+
+
 def test_a_planner_with_nothing_gets_every_recovery_first():
     stages = Scripted(plans=1, recoveries=2)
     assert stages.loop().run() == "nothing reachable"

@@ -62,10 +62,10 @@ def looks_into(plan, box):
 
 @pytest.mark.parametrize("name", ["trace", "frontier", "naruto"])
 def test_planners_go_round_a_box_that_is_in_their_way(name):
-    snapshot = unexplored_corner()
-    assert refused(FLYER, snapshot.space, plan_of(name, snapshot), SCREEN)
-    plan = plan_of(name, snapshot.limited(FLYER, SCREEN, None))
-    assert not refused(FLYER, snapshot.space, plan, SCREEN) and plan.waypoints[-1, 0] > 2.1
+    snapshot, screen = unexplored_corner(), KeepOut(((2.0, 0.9, 0, 2.1, 3, 2),), 0.15)
+    assert refused(FLYER, snapshot.space, plan_of(name, snapshot), screen)
+    plan = plan_of(name, snapshot.limited(FLYER, screen, None))
+    assert not refused(FLYER, snapshot.space, plan, screen) and plan.waypoints[-1, 0] > 2.1
 
 
 def test_what_is_unknown_inside_a_box_is_still_looked_at():

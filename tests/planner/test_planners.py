@@ -64,7 +64,7 @@ class Gantry(Robot):
         space.vouch_ball(self.place(start).position, 0.3)
 
 
-@pytest.mark.parametrize("name", ["trace", "trace-paper"])
+@pytest.mark.parametrize("name", ["trace", "coverage", "trace-paper"])
 @pytest.mark.parametrize("case", CASES)
 def test_plans_pass_the_gate_and_a_restored_planner_repeats_them(name, case):
     robot, camera, make_map, state = CASES[case]
@@ -73,7 +73,11 @@ def test_plans_pass_the_gate_and_a_restored_planner_repeats_them(name, case):
     assert (first.waypoints[0] == state).all()
     assert not refused(robot, snapshot, first)
     assert robot.trajectory(first).duration > 0.5
-    assert {"information", "repulsion", "clearance"} <= first.costs.keys()
+    assert {
+        "ergodic" if name == "trace" else "information",
+        "repulsion",
+        "clearance",
+    } <= first.costs.keys()
 
     resumed = planner_for(name, robot, camera)
     resumed.restore(copy.deepcopy(planner.state_dict()))
@@ -133,7 +137,7 @@ def test_each_departure_can_be_taken_out_and_changes_the_plan(switch):
     snapshot = snapshot_of(unexplored_corner().space, seen_from=3)
     snapshot.surfels.range[:, :7] = 1
     whole, without = (
-        planner_for("trace", trace=QUICK["trace"] | change).plan(snapshot, START)
+        planner_for("coverage", trace=QUICK["trace"] | change).plan(snapshot, START)
         for change in ({}, switch)
     )
     assert not refused(FLYER, snapshot, without)
@@ -149,12 +153,12 @@ def test_the_go2_walks_the_way_it_faces():
     assert ahead.sum() > 0.99 * np.linalg.norm(moves, axis=1).sum()
 
 
-def test_trace_refines_until_nothing_within_reach_is_left():
+def test_coverage_refines_until_nothing_within_reach_is_left():
     space = two_rooms(door=False)
     fill(space, (3.05, 0, 0), (6, 3, 2), UNKNOWN)
     far, near = (snapshot_of(space, seen_from=metres) for metres in (3, 0.5))
-    assert planner_for("trace", trace={"new_sides": 0}).plan(far, START) is not None
-    assert planner_for("trace", trace={"new_sides": 0}).plan(near, START) is None
+    assert planner_for("coverage", trace={"new_sides": 0}).plan(far, START) is not None
+    assert planner_for("coverage", trace={"new_sides": 0}).plan(near, START) is None
 
 
 @pytest.mark.parametrize("kind", [UNKNOWN, OCCUPIED])
@@ -178,7 +182,7 @@ def test_a_users_robot_gets_the_generic_model_with_its_own_speeds():
     assert motion_of(robot).speeds == pytest.approx([0.5, 0.25, 2])
     plan = planner_for("trace", robot).plan(snapshot, state)
     assert not refused(robot, snapshot, plan)
-    assert plan.costs["information"] < -0.1
+    assert plan.costs["ergodic"] < -0.1
 
     with pytest.raises(InputError, match="frontier cannot move the robot gantry without joint_lim"):
         planner_for("frontier", robot)

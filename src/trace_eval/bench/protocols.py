@@ -194,7 +194,7 @@ _PROTOCOLS = {
         Protocol(
             "small",
             (*_built_in("room"), SceneEntry("flat", "flat", {"mission.budget": 300})),
-            ("trace", *_ABLATION, *_BASELINES[3:]),
+            ("trace", "coverage", *_ABLATION, *_BASELINES[3:]),
             seeds=3,
             settings=_SMALL | {"mission.budget": 100},
         ),

@@ -72,6 +72,8 @@ class Roadmap(ABC):
         self.pace = pace
         #: With more than 0 metres, routes also lead into doors that the robot may turn out to fit.
         self.door_doubt = 0.0
+        #: Metres along x and y from the robot to which a search may be limited.
+        self.window = np.inf
         self._blocked = np.zeros((0, len(pace)))
 
     @abstractmethod
@@ -102,6 +104,10 @@ class Roadmap(ABC):
         seconds = np.vstack([seconds, np.pad(away[near] + 1e-6, spare)])
         routes = Routes.search(neighbours, seconds, len(states))
         return Reachable(np.vstack([states, state]), routes, self.robot.periodic, narrow)
+
+    def covers(self, states: Array, origin: Array, inset: float = 0.0) -> Array:
+        """(N,) bool: which (N, D) states a search from `origin` holds, by `inset` metres."""
+        return np.ones(len(states), bool)
 
     def avoid(self, state: Array) -> None:
         """Prefer routes that keep away from a (D,) state at which the robot could not pass."""

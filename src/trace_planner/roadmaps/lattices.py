@@ -18,6 +18,11 @@ from trace_planner.roadmaps.passages import Passage, doubtful_passages, find_pas
 _COMFORT = 0.12
 
 
+def _tightness(room: Array) -> Array:
+    """(N, 1) factors on the travel time from nodes with (N,) margins."""
+    return 2 - np.minimum(room / _COMFORT, 1)[:, None].astype(np.float64)
+
+
 class _Lattice(Roadmap):
     """Keeps every node's margin, and measures again only those around the robot."""
 
@@ -51,10 +56,6 @@ class _Lattice(Roadmap):
         spheres = self.robot.place(np.zeros(len(self.pace))).spheres
         return float(np.linalg.norm(spheres[:, :2], axis=1).max())
 
-    def _tightness(self, passable: Array) -> Array:
-        """(N, 1) factors on the travel time from each passable node."""
-        return 2 - np.minimum(self._margins[passable] / _COMFORT, 1)[:, None].astype(np.float64)
-
     def state_dict(self) -> State:
         return {**super().state_dict(), "margins": self._margins.copy()}
 
@@ -80,12 +81,17 @@ class FlyingLattice(_Lattice):
     def _graph(
         self, space: OccupancyGrid, field: DistanceField, state: Array, rng: np.random.Generator
     ) -> Graph:
-        grid = self._updated(space, field)
-        passable = self._margins > 0.005
+        whole = self._updated(space, field)
+        reach = np.minimum((self.window, self.window, np.inf), whole.box.extent)
+        grid, within = whole.window(Box.around(state[:3], reach))
+        passable = self._margins[within] > 0.005
         cells, neighbours = grid_neighbours(passable, self._STEPS)
         seconds = np.linalg.norm(self._STEPS * grid.cell * self.pace[:3], axis=1)
         states = np.pad(grid.centres(cells), ((0, 0), (0, 2)))
-        return Graph(states, neighbours, seconds * self._tightness(passable))
+        return Graph(states, neighbours, seconds * _tightness(self._margins[within][passable]))
+
+    def covers(self, states: Array, origin: Array, inset: float = 0.0) -> Array:
+        return np.abs(states[:, :2] - origin[:2]).max(1) <= self.window - inset
 
 
 class UnicycleLattice(_Lattice):
@@ -150,7 +156,9 @@ class UnicycleLattice(_Lattice):
         seconds = np.column_stack(
             [walk, self._BACKING * walk, self._TURNING * turns * self.pace[2]]
         )
-        graph = Graph(self._states(grid, cells), neighbours, seconds * self._tightness(passable))
+        graph = Graph(
+            self._states(grid, cells), neighbours, seconds * _tightness(self._margins[passable])
+        )
         whole = self.robot.distance_field(space, space.grid.box)
         passages = find_passages(self.robot, whole)
         if self.door_doubt:

@@ -39,7 +39,7 @@ class ObservationHistory:
     def update(self, snapshot: MapSnapshot) -> None:
         """Credit the keyframes that were taken, and review the targets of the views among them."""
         if not self._information.begin(snapshot):  # The first map's surfels hold its keyframes.
-            self._information.credit(snapshot.space, snapshot.keyframe_poses)
+            self._information.absorb(snapshot)
         if len(self._poses) and len(snapshot.keyframe_poses):
             looked = np.isin(self._watched_at, self._views_taken(snapshot.keyframe_poses))
             self._information.review(snapshot, self._watched.take(looked))

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from trace_core.arrays import Array
-from trace_core.occupancy import DistanceField, OccupancyGrid
+from trace_core.occupancy import DistanceField
+from trace_core.snapshot import MapSnapshot
 from trace_core.trajectory import Plan
 from trace_planner.costs import Clearance, limits, repulsion
 from trace_planner.fields import tensor
 from trace_planner.motion import MotionModel
-from trace_planner.optimiser import Objective, Terms, minimise
+from trace_planner.optimiser import Objective, Term, Terms, minimise
 from trace_planner.settings import TraceSettings
 from trace_planner.trace.information_model import InformationModel
 from trace_planner.trace.starts import variations
@@ -42,17 +43,17 @@ class Horizon:
         settings: TraceSettings,
         motion: MotionModel,
         information: InformationModel,
-        space: OccupancyGrid,
+        snapshot: MapSnapshot,
         candidates: GoalCandidates,
     ) -> None:
         self._settings, self._motion, self._information = settings, motion, information
-        self._space, self._candidates = space, candidates
+        self._space, self._candidates = snapshot.space, candidates
         self._longest = tensor(motion.speeds * settings.step_seconds)
         times = np.arange(settings.waypoints + 1) * settings.step_seconds
         self._marks = np.stack([route.at(times) for route in candidates.routes])
-        extent = information.camera.half_extent if settings.whole_frustum else (_AXIS, _AXIS)
+        self._extent = information.camera.half_extent if settings.whole_frustum else (_AXIS, _AXIS)
         self._coverage = Coverage(
-            candidates.targets, extent, information.closest, settings.depletion
+            candidates.targets, self._extent, information.closest, settings.depletion
         )
 
     def optimise(self, field: DistanceField, rng: np.random.Generator) -> list[Plan]:
@@ -62,14 +63,7 @@ class Horizon:
         objective = Objective(
             lambda shares: motion.roll_out(start, self._steps(shares), _STRIDE), self._terms(field)
         )
-        self._look_from(motion.robot.place(self._marks[:, 1:]).position)
-        guesses = tensor(variations(motion, self._marks, settings.step_seconds, _GUESSES, rng))
-        cheapest = torch.stack([objective(batch) for batch in guesses.unbind(1)]).argmin(0)
-        shares = guesses[torch.arange(len(guesses)), cheapest]
-        for softness, rate in _STAGES:
-            self._coverage.softness = softness
-            shares = minimise(objective, shares, settings.iterations // len(_STAGES), rate)
-            self._look_from(objective.roll_out(shares).position.numpy())
+        shares = self._search(objective, rng)
         costs = objective.costs(shares)
         return [
             motion.plan(
@@ -87,23 +81,43 @@ class Horizon:
         shares = self._coverage.shares(tensor(views[:, :3, 3]), tensor(views[:, :3, :3]))
         return (shares * self._coverage.visible).numpy()
 
+    def _search(self, objective: Objective, rng: np.random.Generator) -> Tensor:
+        """(B, K, C) controls, optimised from the cheapest guess along each route."""
+        self._look_from(self._motion.robot.place(self._marks[:, 1:]).position)
+        shares = self._first_guess(objective, rng)
+        for softness, rate in _STAGES:
+            self._coverage.softness = softness
+            shares = minimise(objective, shares, self._settings.iterations // len(_STAGES), rate)
+            self._look_from(objective.roll_out(shares).position.numpy())
+        return shares
+
+    def _first_guess(self, objective: Objective, rng: np.random.Generator) -> Tensor:
+        seconds = self._settings.step_seconds
+        guesses = tensor(variations(self._motion, self._marks, seconds, _GUESSES, rng))
+        cheapest = torch.stack([objective(batch) for batch in guesses.unbind(1)]).argmin(0)
+        return guesses[torch.arange(len(guesses)), cheapest]
+
     def _terms(self, field: DistanceField) -> Terms:
         """Information and the pull of the goals, each scaled so that its best is about -1."""
-        settings, motion, robot = self._settings, self._motion, self._motion.robot
-        targets, routes, gains = self._candidates
+        settings, motion = self._settings, self._motion
+        targets, _, routes, gains = self._candidates
         seconds = settings.horizon_seconds
         left = np.array([route.times[-1] for route in routes]) - seconds
         best = float((gains * fading(np.maximum(left, 0) / seconds)).max())
         unit = _NEARBY_SHARE * float(targets.weight.sum()) + _GOAL_SHARE * best
         geodesic = Geodesic(gains / best, self._marks[:, -1], left, motion.pace, seconds)
         corners = partial(roughness, motion.pace / settings.step_seconds)
-        spare = _SPARE * field.grid.cell.min()
         return {
             "information": (1 / unit, self._coverage),
             "geodesic": (settings.geodesic_weight, geodesic),
+            "roughness": (_ROUGHNESS * motion.robot.braking_time, corners),
+        } | self._barriers(field)
+
+    def _barriers(self, field: DistanceField) -> dict[str, tuple[float, Term]]:
+        motion, spare = self._motion, _SPARE * field.grid.cell.min()
+        return {
             "repulsion": (_REPULSION, partial(repulsion, self._information.closest / 2)),
-            "roughness": (_ROUGHNESS * robot.braking_time, corners),
-            "clearance": (_CLEARANCE, Clearance(robot, field, spare)),
+            "clearance": (_CLEARANCE, Clearance(motion.robot, field, spare)),
             "limits": (_LIMITS, partial(limits, motion)),
         }
 

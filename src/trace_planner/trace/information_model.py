@@ -84,6 +84,10 @@ class InformationModel:
         self._failures = np.zeros((*coarse.shape, len(_KINDS)), np.uint8)
         return True
 
+    def absorb(self, snapshot: MapSnapshot) -> None:
+        """Take in the snapshot's keyframes, which no other snapshot holds."""
+        self.credit(snapshot.space, snapshot.keyframe_poses)
+
     def credit(self, space: OccupancyGrid, keyframes: Array) -> None:
         """Record what keyframes at (N, 4, 4) poses saw of the space as it is now."""
         camera, grid = self.camera, space.grid
@@ -101,7 +105,7 @@ class InformationModel:
         """Count a failure wherever one of the (N,) targets was looked at and stayed as it was."""
         if not self._settings.give_up:
             return
-        cells = _lookup(snapshot.space.cells, snapshot.space.grid.index(watched.points))
+        cells = lookup(snapshot.space.cells, snapshot.space.grid.index(watched.points))
         now = self._assess(snapshot, watched.points, -watched.normals, cells == UNKNOWN, 0 * cells)
         stayed = (now.kinds == watched.kinds) & (
             now.zero_gain_range > 0.9 * watched.zero_gain_range
@@ -119,7 +123,7 @@ class InformationModel:
         """
         space, deep = snapshot.space, _DEEP * self.camera.far
         lengths = np.full(directions.shape[:2], _TRUSTED * self.camera.far + deep)
-        first, solid, hidden = _cast(space, origins, directions, lengths, deep).reshape(-1, 3).T
+        first, solid, hidden = cast(space, origins, directions, lengths, deep).reshape(-1, 3).T
         edge = space.grid.cell.min()
         # A film of unknown cells on a surface is part of the surface.
         unknown = (hidden > 0) & (solid > first + 1.5 * edge)
@@ -131,27 +135,25 @@ class InformationModel:
         )
         targets.weight[~found] = 0
 
-        cosine = np.einsum("ij,ij->i", targets.normals, -directions.reshape(-1, 3))
-        cosine = np.where(targets.kinds == UNEXPLORED, 1, np.maximum(cosine, rays.MIN_COSINE))
-        share = (targets.zero_gain_range - metres / np.sqrt(cosine)) / (
-            targets.zero_gain_range - self.closest
-        )
+        share = self._shares(snapshot, targets, directions.reshape(-1, 3), metres)
         # Something close by fills many rays and little of the map.
         size = np.minimum((metres + hidden / 2) / (2 * self.closest), 1) ** 2
-        gains = targets.weight * np.clip(share, 0, 1) * size
+        gains = targets.weight * share * size
         return targets, gains.reshape(lengths.shape).mean(1)
 
-    def visibility(self, space: OccupancyGrid, origins: Array, targets: Targets) -> Array:
-        """(N, T) from 0 to 1: how sure the sight lines from (N, 3) origins to T targets are."""
+    def visibility(
+        self, space: OccupancyGrid, origins: Array, targets: Targets, wanted: Array | bool = True
+    ) -> Array:
+        """(N, T) from 0 to 1: how sure the `wanted` sight lines from (N, 3) origins are."""
         offsets = targets.points - origins[:, None]
-        metres = np.maximum(np.linalg.norm(offsets, axis=-1), 1e-6)
-        within = self._in_range(space, metres, targets.kinds == UNEXPLORED)
+        metres = np.maximum(np.sqrt(np.einsum("nti,nti->nt", offsets, offsets)), 1e-6)
+        within = self._in_range(space, metres, targets.kinds == UNEXPLORED) & wanted
         if not self._settings.occlusion:
             return within.astype(float)
         # A sight line fades out over this many metres of unknown space.
         fade = 0.1 * self.camera.far
         lengths = (metres - 0.05 * space.grid.cell.min()) * within
-        found = _cast(space, origins, offsets / metres[..., None], lengths, fade)
+        found = cast(space, origins, offsets / metres[..., None], lengths, fade)
         return within * np.isinf(found[..., 1]) * np.maximum(1 - found[..., 2] / fade, 0)
 
     def state_dict(self) -> State:
@@ -168,6 +170,14 @@ class InformationModel:
         usable = (metres > 1.2 * camera.near) & (metres < _TRUSTED * camera.far)
         return usable & ~(unknown & (metres > resolved))
 
+    def _shares(
+        self, snapshot: MapSnapshot, targets: Targets, directions: Array, metres: Array
+    ) -> Array:
+        """(N,) the share of each target that is gained along (N, 3) directions from so far."""
+        slanted = metres / np.sqrt(incidence(targets, directions))
+        share = (targets.zero_gain_range - slanted) / (targets.zero_gain_range - self.closest)
+        return np.clip(share, 0, 1)
+
     def _assess(
         self, snapshot: MapSnapshot, points: Array, directions: Array, unknown: Array, depth: Array
     ) -> Targets:
@@ -175,25 +185,38 @@ class InformationModel:
 
         Some are `unknown`, to a `depth` from 0 to 1.
         """
+        targets = self._flaws(snapshot, points, directions, unknown, depth)
+        weight, grid = targets.weight, snapshot.grid
+        failures = np.choose(targets.kinds, lookup(self._failures, grid.index(points)).T)
+        weight *= np.append(_DISCOUNT ** np.arange(_MAX_FAILURES), 0)[failures]
+        weight[~self._robot.focus(grid.box).contains(points)] *= _UNFOCUSED
+        weight *= worth(snapshot, points, unknown)
+        if snapshot.surfels.familiar is not None:
+            weight *= 1 - lookup(
+                snapshot.surfels.familiar, _voxels(snapshot, points, targets.normals)
+            )
+        return targets
+
+    def _flaws(
+        self, snapshot: MapSnapshot, points: Array, directions: Array, unknown: Array, depth: Array
+    ) -> Targets:
+        """As `_assess`, wherever they lie and however often they were looked at."""
         space, far, refinement = snapshot.space, self.camera.far, self._settings.refinement
         cells = np.clip(space.grid.index(points), 0, np.array(space.grid.shape) - 1)
-        seen = _lookup(self._record.seen, cells)
+        seen = lookup(self._record.seen, cells)
         kinds = np.where(unknown, UNEXPLORED, np.where(seen == _NEVER, UNBUILT, COARSE))
         normals = rays.normals(space.cells, cells)
         kinds[(kinds == UNBUILT) & ~normals.any(1)] = COARSE
         normals[unknown] = 0
 
-        voxels = snapshot.grid.index(points - normals * space.grid.cell)
-        error = _lookup(snapshot.surfels.error, voxels)
-        typical = max(error.sum() / max(np.count_nonzero(error), 1), 1e-6)
-        detail = np.where(error > 0, np.clip(error / typical, 0.3, 3), 1)
-        unconfident = 1 - _lookup(snapshot.surfels.confidence, voxels)
+        voxels, detail = _voxels(snapshot, points, normals), detail_at(snapshot, points, normals)
+        unconfident = 1 - lookup(snapshot.surfels.confidence, voxels)
         ranges = np.maximum(seen * self._unit, self.closest)
         sharper = refinement * (
             detail * (ranges - self.closest) / far + _UNCONFIDENT_WEIGHT * unconfident
         )
 
-        novel = _lookup(self._record.sides, cells // rays.BLOCK) & rays.bearings(directions) == 0
+        novel = lookup(self._record.sides, cells // rays.BLOCK) & rays.bearings(directions) == 0
         new_side = self._settings.new_sides * detail * novel
         from_new_side = (kinds == COARSE) & (new_side > sharper)
         kinds[from_new_side], normals[from_new_side] = NOVEL_DIRECTION, -directions[from_new_side]
@@ -202,16 +225,28 @@ class InformationModel:
             kinds, [1 + (_DEEP_WEIGHT - 1) * np.minimum(depth, 1), 1, sharper, new_side]
         )
         zero_gain_range = np.where(kinds == COARSE, ranges + self.closest / 2, _HOLE_RANGE * far)
-        failures = np.choose(kinds, _lookup(self._failures, snapshot.grid.index(points)).T)
-        weight *= np.append(_DISCOUNT ** np.arange(_MAX_FAILURES), 0)[failures]
-        weight[~self._robot.focus(snapshot.grid.box).contains(points)] *= _UNFOCUSED
-        weight *= worth(snapshot, points, unknown)
-        if snapshot.surfels.familiar is not None:
-            weight *= 1 - _lookup(snapshot.surfels.familiar, voxels)
         return Targets(points, normals, kinds, weight, zero_gain_range)
 
 
-def _cast(
+def incidence(targets: Targets, directions: Array) -> Array:
+    """(N,) the cosines at which (N, 3) directions meet the targets; 1 for unknown space."""
+    cosine = np.einsum("ij,ij->i", targets.normals, -directions)
+    return np.where(targets.kinds == UNEXPLORED, 1, np.maximum(cosine, rays.MIN_COSINE))
+
+
+def detail_at(snapshot: MapSnapshot, points: Array, normals: Array) -> Array:
+    """(N,) the training error at (N, 3) points beside surfaces, relative to their mean."""
+    error = lookup(snapshot.surfels.error, _voxels(snapshot, points, normals))
+    typical = max(error.sum() / max(np.count_nonzero(error), 1), 1e-6)
+    return np.where(error > 0, np.clip(error / typical, 0.3, 3), 1)
+
+
+def _voxels(snapshot: MapSnapshot, points: Array, normals: Array) -> Array:
+    """(N, 3) indices of the coarse voxels that hold the surfaces beside (N, 3) points."""
+    return snapshot.grid.index(points - normals * snapshot.space.grid.cell)
+
+
+def cast(
     space: OccupancyGrid, origins: Array, directions: Array, lengths: Array, max_unknown: float
 ) -> Array:
     """`rays.cast` for rays in the world frame."""
@@ -220,7 +255,7 @@ def _cast(
     return rays.cast(space.cells, starts, directions / grid.cell, lengths, max_unknown)
 
 
-def _lookup(volume: Array, index: Array) -> Array:
+def lookup(volume: Array, index: Array) -> Array:
     """The values of an (X, Y, Z, ...) volume at, or nearest to, (N, 3) indices."""
     flat = np.ravel_multi_index(tuple(index.T), volume.shape[:3], mode="clip")
     return volume.reshape(-1, *volume.shape[3:])[flat]

@@ -1,4 +1,4 @@
-"""`trace`: ergodic trajectory optimisation against what the camera can really see and reach."""
+"""`coverage` and `trace`: optimisation against what the camera can really see and reach."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,21 +17,26 @@ from trace_planner.roadmaps.base import margins, passes
 from trace_planner.roadmaps.lookouts import Lookouts
 from trace_planner.roadmaps.rounding import rounded
 from trace_planner.settings import TraceSettings
+from trace_planner.trace.dwell import DwellModel
+from trace_planner.trace.ergodic_horizon import ErgodicHorizon
 from trace_planner.trace.history import ObservationHistory
 from trace_planner.trace.horizon import Horizon
 from trace_planner.trace.information_model import InformationModel
 from trace_planner.trace.starts import Route
-from trace_planner.trace.viewpoints import ViewpointSampler
+from trace_planner.trace.touring import TourSampler
+from trace_planner.trace.viewpoints import GoalCandidates, ViewpointSampler
 
 #: Metres around the camera, at most, in which a horizon is planned.
 _SURROUNDINGS = 5.0
+#: Metres around the robot in which `trace` searches the roadmap. Beyond, it goes by regions.
+_WINDOW = 6.0
 #: What a trajectory that the gate would cut loses, where the best one gains about 1.
 _UNSAFE = 0.1
 #: Metres before a door in which the robot lines up, and seconds after it that it goes straight.
 _LINING_UP, _LEAVING = 0.5, 0.8
 
 
-class TracePlanner:
+class CoveragePlanner:
     """Probes the map, optimises a trajectory towards each of the best goals, and takes the best."""
 
     def __init__(self, settings: TraceSettings, robot: Robot, camera: Camera, seed: int) -> None:
@@ -40,9 +45,8 @@ class TracePlanner:
         self._motion = motion_of(robot)
         self._roadmap = self._motion.roadmap()
         self._roadmap.door_doubt = settings.door_doubt
-        self._information = InformationModel(settings, robot, camera)
+        self._information, self._sampler = self._build(camera)
         self._history = ObservationHistory(self._information)
-        self._sampler = ViewpointSampler(settings, self._motion, self._roadmap, self._information)
         self._lookouts = Lookouts(robot, camera) if robot.terrain else None
         self._horizons = 0
 
@@ -68,8 +72,7 @@ class TracePlanner:
         candidates = self._sampler.candidates(snapshot, reachable, rng)
         if candidates is None:
             return None
-        seen = snapshot.space
-        horizon = Horizon(self._settings, self._motion, self._information, seen, candidates)
+        horizon = self._horizon(snapshot, candidates)
         plan = self._choose(field, horizon.optimise(field, rng), candidates.routes)
         if plan is None:
             return None
@@ -91,6 +94,13 @@ class TracePlanner:
     def restore(self, state: State) -> None:
         self._horizons = int(state["horizons"])
         restore_parts(self._parts(), state)
+
+    def _build(self, camera: Camera) -> tuple[InformationModel, ViewpointSampler]:
+        model = InformationModel(self._settings, self._robot, camera)
+        return model, ViewpointSampler(self._settings, self._motion, self._roadmap, model)
+
+    def _horizon(self, snapshot: MapSnapshot, candidates: GoalCandidates) -> Horizon:
+        return Horizon(self._settings, self._motion, self._information, snapshot, candidates)
 
     def _parts(self) -> dict[str, Any]:
         """By their keys in a checkpoint."""
@@ -114,11 +124,11 @@ class TracePlanner:
             sum(plan.costs.values()) - plan.costs["clearance"] + _UNSAFE * (part is not plan)
             for plan, part in zip(wanted, parts, strict=True)
         ]
-        if routes[0].comes_to_door(self._settings.horizon_seconds):
-            costs[0], parts[0] = -np.inf, first_waypoints(parts[0], 1)
-        for n in np.argsort(costs, kind="stable"):
+        door_first = routes[0].comes_to_door(self._settings.horizon_seconds)
+        others = [n for n in np.argsort(costs, kind="stable") if n or not door_first]
+        for n in [0, *others] if door_first else others:
             plan, route = parts[n], routes[n]
-            if len(plan.waypoints) <= len(plans[n].waypoints) / 2:
+            if (door_first and n == 0) or len(plan.waypoints) <= len(plans[n].waypoints) / 2:
                 bare = self._follow(route, plan.costs)
                 plan = self._safe_part(field, bare)
                 if plan is not bare:
@@ -152,6 +162,24 @@ class TracePlanner:
         )
         clear = passes(margins(self._robot, field, states) - spare).reshape(-1, count).all(1)
         return plan if clear.all() else first_waypoints(plan, int(clear.argmin()) + 1)
+
+
+class TracePlanner(CoveragePlanner):
+    """The same with the ergodic cost, and with goals from a tour of the regions that are left."""
+
+    @property
+    def done(self) -> bool:
+        """Whether no place that it knows is worth a visit."""
+        return self._tour.done
+
+    def _build(self, camera: Camera) -> tuple[InformationModel, ViewpointSampler]:
+        self._roadmap.window = _WINDOW
+        self._dwell = DwellModel(self._settings, self._robot, camera)
+        self._tour = TourSampler(self._settings, self._motion, self._roadmap, self._dwell)
+        return self._dwell, self._tour
+
+    def _horizon(self, snapshot: MapSnapshot, candidates: GoalCandidates) -> Horizon:
+        return ErgodicHorizon(self._settings, self._motion, self._dwell, snapshot, candidates)
 
 
 def _short_of_door(plan: Plan, route: Route) -> Plan:

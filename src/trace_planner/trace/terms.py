@@ -95,6 +95,12 @@ class Geodesic:
         return -self._gain * fading((self._left + behind).relu() / self._horizon)
 
 
+def swerve(scale: Array, arrival: Array, rollout: Rollout) -> Tensor:
+    """As `roughness`, for the first step after a (D,) step by which the robot arrives."""
+    first = rollout.corners[:, 1] - rollout.corners[:, 0]
+    return ((first - tensor(arrival)) * tensor(scale)).square().sum(1)
+
+
 def roughness(scale: Array, rollout: Rollout) -> Tensor:
     """The mean squared change between steps, each coordinate times its (D,) `scale`.
 

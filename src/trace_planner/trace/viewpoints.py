@@ -31,8 +31,19 @@ class GoalCandidates(NamedTuple):
     """What one horizon is planned against."""
 
     targets: Targets  #: (T,), whose weights add up to the mean weight of a ray cast nearby
+    directions: Array  #: (T, 3) of the rays that met them
     routes: list[Route]  #: to B goals, the most promising first
     gains: Array  #: (B,) the mean gain of a ray cast from each goal
+
+
+class Probed(NamedTuple):
+    """What was found from S places."""
+
+    nodes: Array  #: (S,)
+    gains: Array  #: (S,) the mean gain of a ray, with the factors for doors and the last goal
+    near: Array  #: (S,) bool, those that a horizon may get to
+    targets: Targets  #: (N,) the ends of the rays from the near ones
+    directions: Array  #: (N, 3) those rays
 
 
 class ViewpointSampler:
@@ -47,43 +58,20 @@ class ViewpointSampler:
     ) -> None:
         self._settings, self._motion = settings, motion
         self._roadmap, self._information = roadmap, information
+        self._targets = settings.targets
         self._goal = np.zeros((0, len(motion.pace)))
 
     def candidates(
         self, snapshot: MapSnapshot, reachable: Reachable, rng: np.random.Generator
     ) -> GoalCandidates | None:
         """None if nothing worthwhile can be seen from any place that was tried."""
-        settings, horizon = self._settings, self._settings.horizon_seconds
-        nodes, favour = self._sites(reachable, rng)
-        entrances = np.isin(nodes, reachable.beyond_doors())
-        favour[entrances] *= _NEW_ROOM
-        places, seconds = reachable.states[nodes], reachable.seconds[nodes]
-        rays = self._motion.sight(places, self._information.camera, _RAYS, rng)
-        # What lies straight ahead of a door was seen through it. The rest of the room was not.
-        turns = np.linspace(-np.pi / 2, np.pi / 2, _RAYS)
-        rays[entrances] = np.einsum(
-            "rij,nrj->nri", Rotation.from_rotvec(np.outer(turns, UP)).as_matrix(), rays[entrances]
-        )
-        origins = self._motion.robot.place(places).position
-        found, gains = self._information.probe(snapshot, origins, rays)
-        if gains.max() < _NEGLIGIBLE:
+        probed = self._probe(snapshot, reachable, rng)
+        if probed.gains.max() < _NEGLIGIBLE:
             return None
-
-        near = seconds <= _NEAR * horizon
-        gains = gains * favour if settings.geodesic_weight else (gains + _NEGLIGIBLE) * near
-        scores = gains * fading(np.maximum(seconds / horizon, 0.5))
-        goals = []
-        for _ in range(settings.starts):
-            goals.append(scores.argmax())
-            scores[
-                self._roadmap.seconds_between(places, places[goals[-1]]) < _GOAL_SPACING * horizon
-            ] *= 0.1
-        routes = [
-            Route.along(reachable.route(node), self._motion.pace, reachable.narrow_along(node))
-            for node in nodes[goals]
-        ]
-        targets = _resample(found.take(np.repeat(near, _RAYS)), settings.targets, rng)
-        return GoalCandidates(targets, routes, gains[goals])
+        gains = probed.gains
+        if not self._settings.geodesic_weight:
+            gains = (gains + _NEGLIGIBLE) * probed.near
+        return self._towards(reachable, probed, probed.nodes, gains, rng)
 
     def commit(self, route: Route) -> None:
         """Favour the end of `route` in the next candidates, unless this horizon gets there."""
@@ -96,22 +84,77 @@ class ViewpointSampler:
     def restore(self, state: State) -> None:
         self._goal = state["goal"]
 
-    def _sites(self, reachable: Reachable, rng: np.random.Generator) -> tuple[Array, Array]:
-        """(N,) random nodes near and far, those beyond doors and the last goal's, with factors."""
+    def _probe(
+        self,
+        snapshot: MapSnapshot,
+        reachable: Reachable,
+        rng: np.random.Generator,
+        also: Array | tuple[()] = (),
+    ) -> Probed:
+        """Look from random nodes, those beyond doors, the last goal's, and `also` these."""
+        doors, last = self._entrances(reachable), self._last_goal(reachable)
+        nodes = np.concatenate([*self._draw(reachable, rng), doors, last, also]).astype(int)
+        entrances, places = np.isin(nodes, doors), reachable.states[nodes]
+        rays = self._sight(places, rng)
+        # What lies straight ahead of a door was seen through it. The rest of the room was not.
+        turns = np.linspace(-np.pi / 2, np.pi / 2, _RAYS)
+        rays[entrances] = np.einsum(
+            "rij,nrj->nri", Rotation.from_rotvec(np.outer(turns, UP)).as_matrix(), rays[entrances]
+        )
+        found, gains = self._look(snapshot, places, rays)
+        gains *= np.where(np.isin(nodes, last), _COMMITMENT, 1) * np.where(entrances, _NEW_ROOM, 1)
+        near = reachable.seconds[nodes] <= _NEAR * self._settings.horizon_seconds
+        return Probed(
+            nodes, gains, near, found.take(np.repeat(near, _RAYS)), rays[near].reshape(-1, 3)
+        )
+
+    def _towards(
+        self,
+        reachable: Reachable,
+        probed: Probed,
+        nodes: Array,
+        gains: Array,
+        rng: np.random.Generator,
+    ) -> GoalCandidates:
+        """With the best of (N,) nodes as goals, by their (N,) gains and the time to them."""
+        horizon, places = self._settings.horizon_seconds, reachable.states[nodes]
+        scores = gains * fading(np.maximum(reachable.seconds[nodes] / horizon, 0.5))
+        goals = []
+        for _ in range(self._settings.starts):
+            goals.append(scores.argmax())
+            scores[
+                self._roadmap.seconds_between(places, places[goals[-1]]) < _GOAL_SPACING * horizon
+            ] *= 0.1
+        routes = [
+            Route.along(reachable.route(node), self._motion.pace, reachable.narrow_along(node))
+            for node in nodes[goals]
+        ]
+        # Targets are drawn by weight, and their weights add up to the mean.
+        total, count = np.cumsum(probed.targets.weight), self._targets
+        drawn = np.searchsorted(total, (np.arange(count) + rng.random()) / count * total[-1])
+        weight = np.full(count, total[-1] / len(total) / count)
+        targets = probed.targets.take(drawn)._replace(weight=weight)
+        return GoalCandidates(targets, probed.directions[drawn], routes, gains[goals])
+
+    def _sight(self, places: Array, rng: np.random.Generator) -> Array:
+        return self._motion.sight(places, self._information.camera, _RAYS, rng)
+
+    def _look(self, snapshot: MapSnapshot, places: Array, rays: Array) -> tuple[Targets, Array]:
+        return self._information.probe(snapshot, self._motion.robot.place(places).position, rays)
+
+    def _entrances(self, reachable: Reachable) -> Array:
+        """The nodes from which a new room may show."""
+        return reachable.beyond_doors()
+
+    def _draw(self, reachable: Reachable, rng: np.random.Generator) -> list[Array]:
+        """Random nodes in reach: some near, and some far."""
         connected = np.flatnonzero(np.isfinite(reachable.seconds))
         near = reachable.seconds[connected] <= _NEAR * self._settings.horizon_seconds
         pools = (connected[near], _NEAR_SITES), (connected[~near], _FAR_SITES)
-        drawn = [rng.choice(pool, min(count, len(pool)), replace=False) for pool, count in pools]
-        kept = [
-            self._roadmap.seconds_between(reachable.states[connected], goal).argmin()
-            for goal in self._goal
-        ]
-        nodes = np.concatenate([*drawn, reachable.beyond_doors(), connected[kept]])
-        return nodes, np.where(np.isin(nodes, connected[kept]), _COMMITMENT, 1.0)
+        return [rng.choice(pool, min(count, len(pool)), replace=False) for pool, count in pools]
 
-
-def _resample(targets: Targets, count: int, rng: np.random.Generator) -> Targets:
-    """`count` of the (N,) targets, drawn by weight. Their weights add up to the mean."""
-    total = np.cumsum(targets.weight)
-    drawn = np.searchsorted(total, (np.arange(count) + rng.random()) / count * total[-1])
-    return targets.take(drawn)._replace(weight=np.full(count, total[-1] / len(total) / count))
+    def _last_goal(self, reachable: Reachable) -> Array:
+        """The node in reach that is nearest to it, if there is such a goal."""
+        connected = np.flatnonzero(np.isfinite(reachable.seconds))
+        away = [self._roadmap.seconds_between(reachable.states[connected], g) for g in self._goal]
+        return connected[[seconds.argmin() for seconds in away]]
