@@ -145,7 +145,10 @@ class _Ending:
         scores_map = self._simulation.settings.evaluation.views > 0
         mesh = (self._mesh or surfels.mesh()) if scores_map else None
         self._mesh = None  # The report needs the memory.
-        return self._scorer.score(self._folder, surfels, mesh, *track)
+        scores = self._scorer.score(self._folder, surfels, mesh, *track)
+        if ergodic := self._scorer.note_ergodicity(record):
+            self._folder.save_record(record, self._simulation.robot, self._scorer.to_user)
+        return scores | ergodic
 
 
 class _QualityProbe:

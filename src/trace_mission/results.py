@@ -15,7 +15,8 @@ from trace_mission.runtime import interrupts
 
 _SCORES = (
     *("psnr", "psnr_median", "ssim", "lpips", "depth_l1_m"),
-    *("completion", "accuracy_m", "chamfer_m", "min_clearance_m", "collisions"),
+    *("completion", "accuracy_m", "chamfer_m", "ergodic_metric"),
+    *("min_clearance_m", "collisions"),
 )
 
 

@@ -18,6 +18,7 @@ from trace_core.mesh import Mesh
 from trace_core.robot import Robot
 from trace_core.snapshot import Renderer
 from trace_eval.scores.alignment import Aligned, align
+from trace_eval.scores.ergodicity import Ergodicity
 from trace_eval.scores.images import ViewScores, score_views
 from trace_eval.scores.motion import score_motion
 from trace_eval.scores.surface import SurfaceScores, score_surface
@@ -27,6 +28,7 @@ from trace_io.origin import is_far
 from trace_io.splat_file import read_shaded
 from trace_io.text import read_poses, read_table
 from trace_mapping.surfel_map import SurfelMap
+from trace_mission.record import Record
 from trace_mission.results import conclude
 from trace_mission.robots import make_robot
 from trace_mission.run_folder import FORMAT, Metrics, RunFolder, moved_states, state_motion
@@ -117,6 +119,18 @@ class Scorer:
             metrics |= surface.metrics
             self._save(folder, images, surface)
         return metrics | moved | motion | {"scene": self._settings.mission.scene}
+
+    def note_ergodicity(self, record: Record) -> Metrics:
+        """Give each horizon its ergodic metric, and return the last; none without test views."""
+        counts = np.cumsum([horizon.keyframes for horizon in record.horizons])
+        # The record of an older checkpoint does not say where its keyframes were taken.
+        if not (self._settings.evaluation.views and len(counts)) or len(record.views) < counts[-1]:
+            return {}
+        keyframes = np.reshape(record.poses, (-1, 4, 4))[record.views]
+        values = Ergodicity(self._world, self.views.workspace).along(keyframes, counts)
+        for horizon, value in zip(record.horizons, values, strict=True):
+            horizon.ergodic_metric = value
+        return {"ergodic_metric": values[-1]}
 
     def _save(self, folder: RunFolder, images: ViewScores, surface: SurfaceScores) -> None:
         to_user = self.to_user

@@ -5,6 +5,7 @@ import pytest
 from simulator.worlds import FR3, FREE, GO2, ROOM, boxes, world_of
 
 from trace_core.mesh import Mesh
+from trace_eval.scores.ergodicity import Ergodicity
 from trace_eval.scores.settings import EvaluationSettings
 from trace_eval.scores.surface import score_surface
 from trace_eval.scores.views import Views
@@ -55,6 +56,16 @@ def test_the_arm_is_scored_on_the_objects_visible_faces_only(tmp_path):
     scores = score_surface(world, cube, FR3.staging().workspace(world), QUICK)
     assert scores.metrics["completion"] == 1
     assert len(scores.samples) == pytest.approx(QUICK.samples * 5 / 6, rel=0.04)
+
+
+def test_the_ergodic_metric_falls_only_as_keyframes_spread_like_the_test_views(tmp_path):
+    world = world_of(divided(tmp_path, 1), FREE, start=(2, 1.5, 1))
+    workspace = FREE.staging().workspace(world)
+    metric, poses = Ergodicity(world, workspace), workspace.draw(500, np.random.default_rng(1))
+    nothing, one, some, all_of_them = metric.along(poses, [0, 1, 30, len(poses)])
+    assert nothing == pytest.approx(9) and nothing > one > some > 0.15 > all_of_them > 0
+    assert metric.along(np.repeat(poses[:1], 30, 0), [30]) == pytest.approx([one])
+    assert metric.along(poses[poses[:, 0, 3] < 3], [200])[0] > 2 * all_of_them
 
 
 def test_surface_scores_of_known_meshes(tmp_path):

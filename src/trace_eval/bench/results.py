@@ -21,6 +21,7 @@ COMPARED = (
     "lpips",
     "depth_l1_m",
     "completion",
+    "ergodic_metric",
     "path_m",
     "turning_rad",
     "collisions",

@@ -50,6 +50,7 @@ MEASURES = {
     "depth_l1_m": Measure("Depth error", "cm", 1, 100),
     "completion": Measure("Completion", "%", 1, 100),
     "accuracy_m": Measure("Mesh accuracy", "cm", 1, 100),
+    "ergodic_metric": Measure("Ergodic metric", digits=3),
     "path_m": Measure("Path", "m", 1),
     "turning_rad": Measure("Turning", "°", 0, 180 / math.pi),
     "min_clearance_m": Measure("Least clearance", "m", 2),

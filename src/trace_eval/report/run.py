@@ -160,9 +160,11 @@ def _progress(horizons: Horizons) -> list[Chart]:
     spent = [(name, [h["seconds"].get(key) for h in horizons]) for key, name in _ACCOUNTS.items()]
     spent = [(f"{name} {values[-1]:.1f} s", values) for name, values in spent if any(values)]
     quality = lines(("PSNR", [h["psnr"] for h in horizons]))
+    even = lines(("Ergodic metric", [h.get("ergodic_metric") for h in horizons]))
     size = lines(("Surfels", [h["surfels"] for h in horizons]))
     return [
         Chart("Quality, on a few test views", TIME, MEASURES["psnr"].heading, quality),
+        Chart("How unevenly the keyframes have dwelt", TIME, "Ergodic metric", even),
         Chart("Cost terms of each plan", TIME, "Cost", lines(*costs)),
         Chart("Where the time went", TIME, "Seconds so far", lines(*spent), "areas"),
         Chart("Size of the map", TIME, "Surfels", size),
