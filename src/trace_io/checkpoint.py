@@ -15,6 +15,7 @@ import math
 import os
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -39,10 +40,12 @@ _log = logging.getLogger(__name__)
 
 
 class Checkpoint:
-    """The one checkpoint that `folder` holds."""
+    """The one checkpoint that `folder` holds. It shares files with a `twin` that has them already."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, twin: "Checkpoint | None" = None) -> None:
+        self._folder, self._twin = folder, twin
+        if twin:
+            twin._twin = self
         self._manifest = folder / "manifest.json"
         self.labels: State = {}  #: saved along with every state
         #: Files of the standing checkpoint, which this process wrote or has checked.
@@ -97,7 +100,8 @@ class Checkpoint:
             if digest not in self._whole:
                 path = self._file(digest)
                 added.extend([] if path.exists() else [path])
-                write_file(path, content())
+                if not self._link(digest):
+                    write_file(path, content())
             return digest
 
         if isinstance(value, Shelved):
@@ -107,6 +111,14 @@ class Checkpoint:
             raise TypeError(f"{name} has dtype {array.dtype}, which is not plain data")
         digests = [keep(_digest(piece), partial(pack, piece)) for piece in _pieces(array)]
         return [array.dtype.str, list(array.shape), digests]
+
+    def _link(self, digest: str) -> bool:
+        """Whether the twin's file could be given a name here too."""
+        if self._twin and digest in self._twin._whole:
+            with suppress(OSError):
+                os.link(self._twin._file(digest), self._file(digest))
+                return True
+        return False
 
     def _entries(self) -> tuple[dict[str, Any], bool]:
         """The manifest's entries, checked before anything is read; and whether it shelves any."""

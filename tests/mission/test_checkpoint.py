@@ -55,6 +55,17 @@ def test_only_what_changed_is_written_and_nothing_piles_up(tmp_path):
     assert len(after.items() - before.items()) == 2
 
 
+def test_twins_share_what_has_not_changed_and_each_stands_alone(tmp_path):
+    first = Checkpoint(tmp_path / "a")
+    second = Checkpoint(tmp_path / "b", first)
+    first.save(sample())
+    second.save(sample(1))
+    assert sum(path.stat().st_nlink == 1 for path in tmp_path.glob("b/*.bin")) == 2
+    first.save(sample(2))
+    shutil.rmtree(tmp_path / "a")
+    assert_same(Checkpoint(tmp_path / "b").load(), sample(1))
+
+
 def test_a_large_array_is_packed_and_only_its_changed_pieces_are_written(tmp_path):
     cells, store = np.zeros((40, 500, 500), np.uint8), Checkpoint(tmp_path)
     cells[:, 0, 0] = np.arange(40)

@@ -35,7 +35,8 @@ def build(
 
     @cache
     def store(slot: str) -> Checkpoint:
-        return Checkpoint(RunFolder(launch.out).checkpoints / f"{name}-{slot}")
+        twin = None if slot == "a" else store("a")
+        return Checkpoint(RunFolder(launch.out).checkpoints / f"{name}-{slot}", twin)
 
     folder = launch.out.name if "out" in launch.given else None
     identity = Identity(launch.mode, launch.settings.mission.robot, folder)
