@@ -13,6 +13,7 @@ from trace_core.arrays import Array, State, nest
 from trace_core.camera import Camera, Frame
 from trace_core.errors import InputError
 from trace_io.shelf import Shelved
+from trace_mapping.bounds import grown, in_world
 from trace_mapping.keyframe_codec import Images, decode, encode
 from trace_mapping.raster import layout as at
 
@@ -41,7 +42,7 @@ def inner(planes: Array, camera: Camera) -> Array:
 
 def view_box(camera: Camera, pose: Array, depth: Array) -> Array:
     """(2, 3) corners of a box in the world around what a frame with (H, W) depth may show."""
-    return np.asarray(_in_world(_extent(camera, depth)[None], pose[None])[0])
+    return np.asarray(in_world(_extent(camera, depth)[None], pose[None])[0])
 
 
 def _extent(camera: Camera, depth: Array) -> Array:
@@ -51,15 +52,7 @@ def _extent(camera: Camera, depth: Array) -> Array:
     x = some.max(0) * (np.arange(0, camera.width, step) - camera.cx) / camera.fx
     y = some.max(1) * (np.arange(0, camera.height, step) - camera.cy) / camera.fy
     ends = [(each.min(initial=0), each.max(initial=0)) for each in (x, y, some)]
-    return np.transpose(ends) + np.array([[-_BEHIND], [_BEHIND]])
-
-
-def _in_world(extents: Array, poses: Array) -> Array:
-    """(K, 2, 3) boxes around (K, 2, 3) boxes in the frames of (K, 4, 4) cameras."""
-    turns = poses[:, :3, :3]
-    middles = np.einsum("kij,kj->ki", turns, extents.mean(1)) + poses[:, :3, 3]
-    halves = np.einsum("kij,kj->ki", np.abs(turns), (extents[:, 1] - extents[:, 0]) / 2)
-    return np.stack([middles - halves, middles + halves], axis=1)
+    return grown(np.transpose(ends), _BEHIND)
 
 
 def _padded(images: Images, camera: Camera) -> Images:
@@ -117,6 +110,11 @@ class Keyframe:
                 decode(self._shelved.read(), camera.height, camera.width), camera
             )
         return self._planes
+
+    @property
+    def is_away(self) -> bool:
+        """Whether its images are on disk only."""
+        return self._planes is None
 
     @property
     def color(self) -> Array:
@@ -254,7 +252,7 @@ class Keyframes(list[Keyframe]):
 
     def views(self) -> Array:
         """(K, 2, 3) the `view_box` of each."""
-        return _in_world(np.reshape([each.extent for each in self], (-1, 2, 3)), self.poses())
+        return in_world(np.reshape([each.extent for each in self], (-1, 2, 3)), self.poses())
 
     def earlier(self) -> Keyframes:
         return Keyframes(keyframe for keyframe in self if keyframe.earlier)

@@ -19,6 +19,7 @@ _PER_SURFEL = 330  # 196 stored, and the largest array again while it is sorted
 _PER_PIXEL = 450  # one view's work space
 _PER_KEYFRAME_PIXEL = 5.5
 _PER_SAVED_SURFEL, _PER_TRIANGLE = 100, 150  # while the map is saved, meshed, scored and reported
+_PER_STRIP_TRIANGLE = 40  # in a mesh from surfels, which is made strip by strip
 _PER_SAVED_TRIANGLE = 21  # in mesh.ply
 _MESHING = 200e6  # the work space of one slab of voxels
 FUSED_PIXELS = 40_000_000  #: the most that a mesh from depth is fused from, in all its frames
@@ -57,7 +58,9 @@ def estimate(
     grids = 0.0
     if box is not None:
         grids = _PER_CELL * _cells(box, voxels.fine_size) + _PER_VOXEL * _cells(box, voxels.size)
-    saved = _PER_SAVED_SURFEL * surfels.max_surfels + _PER_TRIANGLE * _triangles(box, surfels)
+    in_strips = surfels.method == "adaptive" and not surfels.mesh_from_depth
+    per_triangle = _PER_STRIP_TRIANGLE if in_strips else _PER_TRIANGLE
+    saved = _PER_SAVED_SURFEL * surfels.max_surfels + per_triangle * _triangles(box, surfels)
     if surfels.mesh_from_depth:
         frames = max(surfels.mesh_frames, surfels.max_keyframes)
         saved += _PER_FUSED_PIXEL * min(pixels * frames, FUSED_PIXELS)
@@ -73,10 +76,14 @@ def estimate(
 
 
 def _triangles(box: Box | None, surfels: SurfelSettings) -> float:
-    """The largest mesh: that of a full map of plain surfaces, on which surfels are widest."""
+    """The largest mesh: that of a full map of plain surfaces, on which surfels are widest.
+
+    A map with pages is never full, so only its box limits it.
+    """
     area = surfels.max_surfels * min(surfels.seed_spacing, _MEAN_SPACING) ** 2
     if box is not None:
-        area = min(area, _CLUTTER * 2 * float(box.extent @ np.roll(box.extent, 1)))
+        most = _CLUTTER * 2 * float(box.extent @ np.roll(box.extent, 1))
+        area = most if surfels.pages else min(area, most)
     return 2 * area / surfels.mesh_voxel**2
 
 

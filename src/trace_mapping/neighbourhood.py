@@ -12,11 +12,13 @@ import numpy as np
 from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.grid import Box
+from trace_mapping.bounds import grown, overlaps
 from trace_mapping.keyframes import Keyframe, Keyframes
 from trace_mapping.memory import release_freed
-from trace_mapping.pages import Page, Pages, overlaps
+from trace_mapping.pages import Page, Pages
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.rasteriser import CpuRasteriser
+from trace_mapping.raster.simd import LANES
 from trace_mapping.settings import SurfelSettings
 from trace_mapping.store import SurfelStore, read
 
@@ -46,7 +48,7 @@ class Neighbourhood:
         """Bring back a keyframe's surroundings, unless it is at hand."""
         view = Keyframes([keyframe]).views()
         if self.pages.meeting(view).any():
-            self.enter(view + [[-_AROUND], [_AROUND]])  # noqa: RUF005
+            self.enter(grown(view, _AROUND))
 
     def gather(self) -> None:
         """Bring back all surfels, for work on the whole map."""
@@ -55,14 +57,14 @@ class Neighbourhood:
     def make_room(self, boxes: Array, coming: int = 0) -> None:
         """If surfels are too many, put away those far from (N, 2, 3) boxes and from the camera."""
         store, most = self._store, self._settings.resident_surfels or 0
-        if not self._settings.pages or len(store) + coming <= most:
+        if not (self._settings.pages and self._keyframes) or len(store) + coming <= most:
             return
         held = store.held()
         columns, members = _columns(held, read(store.params, held, at.CENTRE, 3))
         boxes = np.concatenate([boxes, Keyframes(self._keyframes[-1:]).views()])
         # A page's bounds reach beyond its column.
         margin = at.SIGMAS * self._settings.max_scale + 0.1
-        spare = np.flatnonzero(~overlaps(columns + [[-margin], [margin]], boxes).any(1))  # noqa: RUF005
+        spare = np.flatnonzero(~overlaps(grown(columns, margin), boxes).any(1))
         gaps = np.linalg.norm(columns[spare].mean(1)[:, None] - boxes.mean(1), axis=-1).min(1)
         order = spare[np.argsort(-gaps, kind="stable")]
         gone = np.cumsum([len(members[i]) for i in order])
@@ -106,7 +108,8 @@ class Neighbourhood:
         versions = self._store.version, self.pages.version
         if not self._drawn or self._drawn[0] != versions:
             self._drawn = None
-            copy = SurfelStore.for_drawing(self._store, self.pages.surfels + 16 * len(self.pages))
+            room = self.pages.surfels + LANES * len(self.pages)
+            copy = SurfelStore.for_drawing(self._store, room)
             self._drawn = versions, set(), copy, CpuRasteriser(copy, self._settings)
         _, held, copy, rasteriser = self._drawn
         for page in self.pages.in_view(_sides(camera), pose):

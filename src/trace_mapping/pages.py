@@ -15,6 +15,7 @@ from trace_io.packing import pack, unpack
 from trace_io.shelf import Shelved
 from trace_mapping import confidence
 from trace_mapping.anchors import Moves
+from trace_mapping.bounds import overlaps
 from trace_mapping.raster import layout as at
 from trace_mapping.store import SurfelStore
 
@@ -195,12 +196,3 @@ class Pages:
         self._pages, self.surfels = pages, sum(page.count for page in pages)
         self.bounds = np.reshape([page.bounds for page in pages], (-1, 2, 3))
         self.version += 1
-
-
-def overlaps(boxes: Array, others: Array) -> Array:
-    """(N, M) bool, for (N, 2, 3) and (M, 2, 3) lower and upper corners."""
-    found = np.ones((len(boxes), len(others)), bool)
-    for axis in range(3):
-        (low, high), (other_low, other_high) = boxes[..., axis].T, others[..., axis].T
-        found &= (low[:, None] <= other_high) & (other_low <= high[:, None])
-    return found

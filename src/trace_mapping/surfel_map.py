@@ -6,6 +6,7 @@ import json
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from trace_io.splats import Shaded
 from trace_mapping import confidence, meshing
 from trace_mapping.anchors import Moves
 from trace_mapping.backends import open_backend
+from trace_mapping.bounds import overlaps
 from trace_mapping.keyframe_fit import balance_exposures, refit
 from trace_mapping.keyframes import Keyframe, Keyframes, view_box
 from trace_mapping.merging import merge_plain
@@ -112,6 +114,7 @@ class SurfelMap:
         self._changes = Changes(self.surface() if guessed else self._keep_measured())
         self._familiarity = Familiarity(self._changes.earlier.spacing)
         self._familiarity.note(self.keyframes(), earlier=True)
+        self._near.make_room(np.empty((0, 2, 3)))
 
     def __len__(self) -> int:
         return len(self._store) + self._pages.surfels
@@ -347,9 +350,8 @@ class SurfelMap:
     @property
     def _most_keyframes(self) -> int:
         s = self.settings
-        return s.max_keyframes * max(
-            len(self) // (s.resident_surfels or 1) if self._pages else 1, 1
-        )
+        shares = len(self) // (s.resident_surfels or s.max_surfels) if self._pages else 1
+        return s.max_keyframes * max(shares, 1)
 
     @property
     def _rounds(self) -> bool:
@@ -397,10 +399,13 @@ class SurfelMap:
         anchors: Sequence[int] = (),
         shrink: int = 1,
     ) -> tuple[list[Keyframe], int]:
+        photos = self._keyframes.earlier()
         if frames and self._pages:
-            self._near.enter(np.array([view_box(f.camera, f.pose, f.depth) for f in frames]))
+            views = np.array([view_box(each.camera, each.pose, each.depth) for each in frames])
+            self._near.enter(views)
+            photos = Keyframes(compress(photos, overlaps(photos.views(), views).any(1)))
         if frames and self._changes and self._familiarity:
-            self._changes.update(frames, self._store, self._keyframes.earlier())
+            self._changes.update(frames, self._store, photos)
             self._familiarity.note(frames)
         new, seeded = [], 0
         for i, frame in enumerate(frames):

@@ -52,7 +52,7 @@ def test_a_save_that_might_not_fit_is_announced(container_limit, caplog):
     check()
     assert not caplog.text
     check(box=Box([0, 0, 0], [50, 50, 3]))
-    assert "there are 4.0 GB. 4.1 GB of that is for the final save" in caplog.text
+    assert "there are 4.0 GB. 3.9 GB of that is for the final save" in caplog.text
 
 
 def test_the_estimate_covers_the_arrays_of_a_save(tmp_path):

@@ -61,7 +61,7 @@ def test_memory_follows_the_camera_and_a_revisit_finds_what_was_there():
     for number in range(len(FRAMES)):
         most = max(most, len(walk(mapped, [number])._store))
     assert most <= RESIDENT < len(mapped) / 3
-    assert sum(each._planes is not None for each in mapped._keyframes) < len(FRAMES) / 2
+    assert sum(not each.is_away for each in mapped._keyframes) < len(FRAMES) / 2
     whole = walk(SurfelMap(settings_of("adaptive", resident_surfels=None)))
     errors = [np.mean([color_error(each, frame) for frame in FRAMES]) for each in (mapped, whole)]
     assert errors[0] < 1.1 * errors[1] < 0.03
@@ -131,6 +131,17 @@ def test_a_resumed_map_goes_on_alike_and_rewrites_only_its_neighbourhood(tmp_pat
     expected = unbroken.state_dict()
     for name, value in resumed.state_dict().items():
         np.testing.assert_array_equal(value, expected[name], name)
+
+
+def test_a_second_visit_adopts_the_pages_and_keeps_only_its_own_neighbourhood(pair):
+    earlier, mapped = pair[0], paged()
+    count = len(earlier)
+    mapped.adopt(earlier)
+    assert len(mapped._store) <= RESIDENT < len(mapped) == count
+    nearer = photograph([WALL, ((0.6, 0.8, -0.2), (0.7, 1.2, 0.2))], FRAMES[2].pose)
+    mapped.map_horizon([nearer] * 2)
+    assert len(mapped._store) <= RESIDENT
+    assert [mapped.keyframe(number).mask is not None for number in (2, 20)] == [True, False]
 
 
 def test_a_rounded_map_takes_a_third_of_its_memory_on_disk(tmp_path):

@@ -1,0 +1,26 @@
+"""Many axis-aligned boxes at once, each as its (2, 3) lower and upper corners in metres."""
+
+import numpy as np
+
+from trace_core.arrays import Array
+
+
+def grown(boxes: Array, margin: float) -> Array:
+    return boxes + np.array([[-margin], [margin]])
+
+
+def in_world(extents: Array, poses: Array) -> Array:
+    """(K, 2, 3) boxes around (K, 2, 3) boxes in the frames of (K, 4, 4) cameras."""
+    turns = poses[:, :3, :3]
+    middles = np.einsum("kij,kj->ki", turns, extents.mean(1)) + poses[:, :3, 3]
+    halves = np.einsum("kij,kj->ki", np.abs(turns), (extents[:, 1] - extents[:, 0]) / 2)
+    return np.stack([middles - halves, middles + halves], axis=1)
+
+
+def overlaps(boxes: Array, others: Array) -> Array:
+    """(N, M) bool, for (N, 2, 3) and (M, 2, 3) lower and upper corners."""
+    found = np.ones((len(boxes), len(others)), bool)
+    for axis in range(3):
+        (low, high), (other_low, other_high) = boxes[..., axis].T, others[..., axis].T
+        found &= (low[:, None] <= other_high) & (other_low <= high[:, None])
+    return found
