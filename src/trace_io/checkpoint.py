@@ -40,7 +40,7 @@ _log = logging.getLogger(__name__)
 
 
 class Checkpoint:
-    """The one checkpoint that `folder` holds. It shares files with a `twin` that has them already."""
+    """The one checkpoint that `folder` holds. It shares the files that a `twin` has too."""
 
     def __init__(self, folder: Path, twin: "Checkpoint | None" = None) -> None:
         self._folder, self._twin = folder, twin
@@ -54,17 +54,17 @@ class Checkpoint:
     def save(self, state: State) -> None:
         """Replace the checkpoint. On a `MissionFault` the earlier one still stands."""
         entries: dict[str, Any] = {}
-        added: list[Path] = []
+        written: dict[str, bool] = {}
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
             for name, value in (state | self.labels).items():
-                entries[name] = self._write(name, value, added)
+                entries[name] = self._write(name, value, written)
             self._sync_names()
             manifest = {"format": FORMAT, "sha256": _seal(entries), "arrays": entries}
             write_file(self._manifest, json.dumps(manifest).encode())
         except (OSError, MissionFault) as error:
-            for path in added:
-                path.unlink(missing_ok=True)
+            for digest in filter(written.get, written):
+                self._file(digest).unlink(missing_ok=True)
             cause = getattr(error.__cause__ or error, "strerror", error)
             earlier = " The last one is still whole." if self._manifest.exists() else ""
             raise MissionFault(
@@ -93,13 +93,13 @@ class Checkpoint:
         self._whole = _digests(entries)
         return state
 
-    def _write(self, name: str, value: Array, added: list[Path]) -> list[Any]:
-        """Write the files that a value lacks, noting new ones in `added`. Returns its entry."""
+    def _write(self, name: str, value: Array, written: dict[str, bool]) -> list[Any]:
+        """Write the files that a value lacks, noting whether each is new. Returns its entry."""
 
         def keep(digest: str, content: Callable[[], bytes]) -> str:
-            if digest not in self._whole:
+            if digest not in self._whole and digest not in written:
                 path = self._file(digest)
-                added.extend([] if path.exists() else [path])
+                written[digest] = not path.exists()
                 if not self._link(digest):
                     write_file(path, content())
             return digest

@@ -40,7 +40,7 @@ def score_surface(
     if not (len(triangles) and len(truth)):
         metrics = {"completion": 0.0 if len(truth) else None, "accuracy_m": None, "chamfer_m": None}
         return SurfaceScores(metrics, truth, np.zeros(len(truth), bool))
-    mesh = mesh._replace(triangles=triangles)
+    mesh = Mesh(mesh.vertices, triangles, np.empty((0, 3), np.uint8))  # Colour does not count.
     points = _sample(mesh, settings.samples, rng)
     if workspace:
         missing, stray = _distances(mesh, truth), world.scene.distance(points)
