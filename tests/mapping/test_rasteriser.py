@@ -11,7 +11,8 @@ from trace_core.camera import Camera, Frame
 from trace_core.poses import compose, level_rotation, transform
 from trace_core.surfels import Surfels
 from trace_mapping.keyframes import Keyframe
-from trace_mapping.raster import culling, forward
+from trace_mapping.methods import quadtree
+from trace_mapping.raster import culling, tiles
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import aligned_zeros
 from trace_mapping.raster.rasteriser import CpuRasteriser
@@ -122,7 +123,7 @@ def test_a_glancing_floor_is_drawn_once(monkeypatch):
     flat, scales = ones * [1, 0, 0, 0], ones * [0.015, 0.015]
     store.add(Surfels(points, flat, scales, 0.8 * ones[:, 0], ones * [1, 1, 1], ones[:, 0]))
     pose = compose(level_rotation(np.zeros(1), np.zeros(1))[0], np.array([0, 0, 0.8]))
-    monkeypatch.setattr(forward, "draw", draw := Mock(wraps=forward.draw))
+    monkeypatch.setattr(tiles, "draw", draw := Mock(wraps=tiles.draw))
     got = CpuRasteriser(store, DEFAULT).render(camera_of(512, 512), pose)
     assert got.opacity[-100:].min() > 0.9 and draw.call_count == 1
 
@@ -153,6 +154,25 @@ def test_a_look_after_a_removal_equals_a_whole_new_one(seed):
     assert all(map(np.array_equal, after, rasteriser.look(keyframe)))
     assert not np.array_equal(after[0], before)
     assert redrawn < 0.8 * rasteriser.pairs()
+
+
+def test_a_step_shows_its_watcher_the_view_from_before_it():
+    store, keyframe = scattered(1, depths=(1, 3)), keyframe_of(camera_of(70, 40), 1)
+    before, shown = CpuRasteriser(store, DEFAULT).look(keyframe), []
+    CpuRasteriser(store, DEFAULT).step([keyframe], lambda _, view: shown.extend(view))
+    assert before.opacity.max() > 0.9
+    for got, expected in zip(shown, before, strict=True):
+        np.testing.assert_array_equal(got, expected)
+
+
+def test_seeds_become_the_ellipses_that_their_cells_span():
+    seeds = np.random.default_rng(0).normal(size=(200, quadtree.COLUMNS)).astype(np.float32)
+    rotations, lengths = quadtree.ellipses(seeds, POSE[:3, :3].copy())
+    axes = Rotation.from_quat(rotations, scalar_first=True).as_matrix()[..., :2] * lengths[:, None]
+    sides = seeds[:, quadtree.ACROSS : quadtree.COLOR].reshape(-1, 2, 3) @ POSE[:3, :3].T
+    spread = np.einsum("nik,njk->nij", axes, axes)
+    np.testing.assert_allclose(spread, np.einsum("nki,nkj->nij", sides, sides), atol=1e-5)
+    assert (lengths[:, 0] >= lengths[:, 1]).all()
 
 
 def test_the_near_plane_is_a_setting():

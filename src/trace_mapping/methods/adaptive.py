@@ -5,8 +5,6 @@ from dataclasses import replace
 
 import cv2
 import numpy as np
-import scipy
-from scipy.spatial.transform import Rotation
 
 from trace_core.arrays import Array
 from trace_core.camera import Frame
@@ -30,8 +28,6 @@ from trace_mapping.raster.rasteriser import Sighting
 _SMOOTHING_ANGLE = 0.009  # radians over which depth is averaged, each way
 _SEED_SCALE = 0.65  # a seed's standard deviation, as a share of its cell's side
 _SEED_OPACITY = 0.9
-# Skips SciPy's slow orthogonalisation where it can be skipped: Python 3.10 has no SciPy 1.17.
-_UNCHECKED = {"assume_valid": True} if np.lib.NumpyVersion(scipy.__version__) >= "1.17.0" else {}
 _COVERED = 0.85  # pixels of lower opacity are seeded
 _HOLE = 0.5  # and below this opacity even at a guessed depth,
 _LEAST_HOLES = 0.002  # if they make up this share of the image
@@ -141,20 +137,12 @@ class AdaptiveMethod(Method):
     def _surfels(self, seeds: Array, keyframe: Keyframe) -> Surfels:
         """Each seed as the ellipse that its cell spans."""
         s = self.settings
-        centres, across, down, colors = np.split(seeds[:, : quadtree.GRAIN], 4, axis=1)
-        aa, ad, dd = (across * across).sum(1), (across * down).sum(1), (down * down).sum(1)
-        angle = 0.5 * np.arctan2(2 * ad, aa - dd)[:, None]
-        long = across * np.cos(angle) + down * np.sin(angle)
-        short = across * np.sin(angle) - down * np.cos(angle)
-        axes = np.stack([long, short, np.cross(long, short)], axis=-1)
-        lengths = np.linalg.norm(axes, axis=1)
-        rotations = Rotation.from_matrix(
-            keyframe.pose[:3, :3] @ (axes / lengths[:, None]), **_UNCHECKED
-        )
-        scales = np.clip(_SEED_SCALE * lengths[:, :2], s.min_scale, s.max_scale)
+        centres, _, _, colors = np.split(seeds[:, : quadtree.GRAIN], 4, axis=1)
+        rotations, lengths = quadtree.ellipses(seeds, keyframe.pose[:3, :3].copy())
+        scales = np.clip(_SEED_SCALE * lengths, s.min_scale, s.max_scale)
         return Surfels(
             transform(keyframe.pose, centres),
-            rotations.as_quat(scalar_first=True),
+            rotations,
             np.minimum(scales, s.max_aspect * scales[:, 1:]),
             np.full(len(seeds), _SEED_OPACITY),
             np.clip((colors - keyframe.offset) / keyframe.gain, 0, s.max_color),

@@ -44,13 +44,14 @@ def _too_coarse(
     if seen.error[i] <= evidence.detail or seen.peak[i] <= VISIBLE:
         return False
     group, lane = seen.surfels[i] >> 4, seen.surfels[i] & 15
+    pixel_width, seeded = seen.depth[i] / evidence.focal, auxiliary[group, GRAIN, lane]
+    if seeded <= _FINER * max(pixel_width, evidence.finest):
+        return False
     facing = squared = 0.0
     for axis, normal in enumerate(normal_of(params, group, lane)):
         towards = evidence.eye[axis] - params[group, at.CENTRE + axis, lane]
         facing, squared = facing + normal * towards, squared + towards * towards
-    pixel_width = seen.depth[i] / evidence.focal
-    grain = pixel_width / np.sqrt(abs(facing) / np.sqrt(squared) + 1e-6)
-    if auxiliary[group, GRAIN, lane] <= _FINER * max(grain, evidence.finest):
+    if seeded <= _FINER * pixel_width / np.sqrt(abs(facing) / np.sqrt(squared) + 1e-6):
         return False
     # One that reaches beyond the image would leave a crack there.
     scale = np.exp(max(params[group, at.SCALE, lane], params[group, at.SCALE + 1, lane]))

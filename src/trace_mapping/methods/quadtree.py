@@ -141,3 +141,45 @@ def tile(t: Tiling, color: Array, inverse: Array, wanted: Array) -> Array:
     seeds = np.empty((room, COLUMNS), np.float32)
     counts = _tile_strips(t, color, inverse, wanted, np.array(starts), seeds)
     return np.vstack([seeds[start:][:count] for start, count in zip(starts, counts, strict=True)])
+
+
+@kernel
+def ellipses(seeds: Array, turn: Array) -> tuple[Array, Array]:
+    """The ellipses that the seeds' cells span, after a (3, 3) rotation.
+
+    Returns (N, 4) quaternions, w first, and the (N, 2) lengths of their long and short axes.
+    """
+    rotations, lengths = np.empty((len(seeds), 4)), np.empty((len(seeds), 2))
+    axes = np.empty((3, 3))
+    for n, seed in enumerate(seeds):
+        aa = ad = dd = 0.0
+        for i in range(3):
+            across, down = np.float64(seed[ACROSS + i]), np.float64(seed[DOWN + i])
+            aa, ad, dd = aa + across * across, ad + across * down, dd + down * down
+        angle = 0.5 * np.arctan2(2 * ad, aa - dd)
+        cosine, sine = np.cos(angle), np.sin(angle)
+        for k, (a, d) in enumerate(((cosine, sine), (sine, -cosine))):
+            x = a * seed[ACROSS] + d * seed[DOWN]
+            y = a * seed[ACROSS + 1] + d * seed[DOWN + 1]
+            z = a * seed[ACROSS + 2] + d * seed[DOWN + 2]
+            lengths[n, k] = np.sqrt(x * x + y * y + z * z)
+            for i in range(3):
+                axes[i, k] = (turn[i, 0] * x + turn[i, 1] * y + turn[i, 2] * z) / lengths[n, k]
+        for i, j, k in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
+            axes[i, 2] = axes[j, 0] * axes[k, 1] - axes[k, 0] * axes[j, 1]
+        rotations[n] = _quaternion(axes)
+    return rotations, lengths
+
+
+@inlined
+def _quaternion(m: Array) -> tuple[float, float, float, float]:
+    """A rotation matrix's w, x, y and z, found from the greatest of them."""
+    wx, wy, wz = m[2, 1] - m[1, 2], m[0, 2] - m[2, 0], m[1, 0] - m[0, 1]
+    xy, xz, yz = m[0, 1] + m[1, 0], m[0, 2] + m[2, 0], m[1, 2] + m[2, 1]
+    a, b, c = m[0, 0], m[1, 1], m[2, 2]
+    if c < 0:
+        w, x, y, z = (wx, 1 + a - b - c, xy, xz) if a > b else (wy, xy, 1 - a + b - c, yz)
+    else:
+        w, x, y, z = (wz, xz, yz, 1 - a - b + c) if a < -b else (1 + a + b + c, wx, wy, wz)
+    norm = np.sqrt(w * w + x * x + y * y + z * z)
+    return w / norm, x / norm, y / norm, z / norm

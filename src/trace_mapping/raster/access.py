@@ -14,9 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from trace_core.arrays import Array
-from trace_mapping.raster.simd import FLOATS, I32, LANES, call, lanes, shuffle
+from trace_mapping.raster.simd import FLOATS, I32, INTEGERS, LANES, call, lanes, shuffle
 
-_QUAD = ir.VectorType(ir.FloatType(), 4)
 _BYTES, _PLACES = ir.VectorType(ir.IntType(8), 64), ir.VectorType(ir.IntType(16), 8)
 #: For each byte, the places of its set bits, and then those of the others.
 _SET_BITS = np.argsort(~np.arange(256)[:, None] >> np.arange(8) & 1, kind="stable")
@@ -77,15 +76,21 @@ def _access(signature: Any, emit: Callable[..., Any]) -> Any:
     return signature, generate
 
 
+def _as_floats(builder: Any, stored: Any) -> Any:
+    return stored if stored.type == FLOATS else builder.uitofp(stored, FLOATS)
+
+
+def _vector_of(array: Any, count: int) -> Any:
+    is_float = array.dtype == types.float32
+    return ir.VectorType(ir.FloatType() if is_float else ir.IntType(array.dtype.bitwidth), count)
+
+
 @_intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Sixteen consecutive float32, uint8 or uint16 elements."""
 
     def emit(builder: Any, address: Any) -> Any:
-        if array.dtype == types.float32:
-            return _read(builder, address, I32(0), FLOATS)
-        stored = ir.VectorType(ir.IntType(array.dtype.bitwidth), LANES)
-        return builder.uitofp(_read(builder, address, I32(0), stored), FLOATS)
+        return _as_floats(builder, _read(builder, address, I32(0), _vector_of(array, LANES)))
 
     return _access(lanes(array, index), emit)
 
@@ -103,15 +108,19 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @_intrinsic
-def store_bytes(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write sixteen whole numbers from 0 to 255 as consecutive uint8 elements."""
+def store_bit_ranges(_: Any, array: Any, index: Any, first: Any, beyond: Any) -> Any:
+    """Write sixteen uint8 elements with the bits from `first` up to `beyond` set, if there are any.
 
-    def emit(builder: Any, address: Any, whole: Any) -> None:
-        integers = builder.fptosi(whole, ir.VectorType(I32, LANES))
-        narrow = builder.trunc(integers, ir.VectorType(_BYTES.element, LANES))
-        _write(builder, address, I32(0), narrow)
+    Both lie from 0 to 8, and are rounded down.
+    """
 
-    return _access(types.none(array, index, lanes), emit)
+    def emit(builder: Any, address: Any, *ends: Any) -> None:
+        every = INTEGERS([255] * LANES)
+        start, stop = (builder.shl(every, builder.fptosi(end, INTEGERS)) for end in ends)
+        wide = builder.and_(start, builder.not_(stop))
+        _write(builder, address, I32(0), builder.trunc(wide, _vector_of(array, LANES)))
+
+    return _access(types.none(array, index, lanes, lanes), emit)
 
 
 def _repeated(builder: Any, scalar: Any, kind: Any) -> Any:
@@ -133,30 +142,42 @@ def load_bits(_: Any, array: Any, index: Any, mask: Any) -> Any:
 
 
 @_intrinsic
-def store_set_bits(_: Any, array: Any, index: Any, byte: Any, first: Any) -> Any:
-    """Write eight uint16 elements: `first` plus the place of each bit set in `byte`, then waste."""
+def store_set_bits(_: Any, array: Any, index: Any, word: Any, first: Any) -> Any:
+    """Write as uint16 `first` plus the place of each bit set in a 64-bit `word`.
 
-    def emit(builder: Any, address: Any, row: Any, base: Any) -> None:
-        rows = ir.ArrayType(_PLACES, 256)([_PLACES(each) for each in _SET_BITS.tolist()])
-        table = builder.module.globals.get("set_bits") or cgutils.global_constant(
-            builder, "set_bits", rows
-        )
-        places = builder.load(builder.gep(table, [I32(0), builder.zext(row, I32)]))
-        _write(builder, address, I32(0), builder.add(places, _repeated(builder, base, _PLACES)))
+    Returns their number. Up to eight more elements are overwritten.
+    """
 
-    return _access(types.none(array, index, types.uint8, types.uint16), emit)
+    def emit(builder: Any, address: Any, bits: Any, base: Any) -> Any:
+        table = builder.module.globals.get("set_bits")
+        if not table:
+            rows = ir.ArrayType(_PLACES, 256)([_PLACES(each) for each in _SET_BITS.tolist()])
+            table = cgutils.global_constant(builder, "set_bits", rows)
+        count, base = bits.type(0), _repeated(builder, base, _PLACES)
+        for shift in range(0, 64, 8):
+            byte = builder.and_(builder.lshr(bits, bits.type(shift)), bits.type(255))
+            places = builder.load(builder.gep(table, [I32(0), byte]))
+            _write(builder, address, count, builder.add(places, base))
+            count, base = (
+                builder.add(count, builder.ctpop(byte)),
+                builder.add(base, _PLACES([8] * 8)),
+            )
+        return count
+
+    return _access(types.int64(array, index, types.uint64, types.uint16), emit)
 
 
 @_intrinsic
 def load_quads(_: Any, array: Any, index: Any, stride: Any) -> Any:
-    """Four runs of four float32 elements, `stride` elements apart."""
+    """Four runs of four elements, `stride` elements apart."""
 
     def emit(builder: Any, address: Any, step: Any) -> Any:
         a, b, c, d = (
-            _read(builder, address, builder.mul(step, step.type(i)), _QUAD) for i in range(4)
+            _read(builder, address, builder.mul(step, step.type(i)), _vector_of(array, 4))
+            for i in range(4)
         )
         halves = shuffle(builder, a, b, range(8)), shuffle(builder, c, d, range(8))
-        return shuffle(builder, *halves, range(LANES))
+        return _as_floats(builder, shuffle(builder, *halves, range(LANES)))
 
     return _access(lanes(array, index, types.intp), emit)
 

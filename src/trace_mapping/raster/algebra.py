@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 from trace_core.arrays import Array
 from trace_core.jit import lean_inlined
-from trace_mapping.raster.access import load
+from trace_mapping.raster.access import load, store
 from trace_mapping.raster.simd import floor, maximum, minimum, pattern, power_of_two, sqrt
 
 Lanes: TypeAlias = Any
@@ -67,6 +67,12 @@ def load_square(square: Array) -> tuple[Lanes, ...]:
 @lean_inlined
 def load_vector(array: Array, group: int, row: int) -> Vector:
     return load(array, (group, row)), load(array, (group, row + 1)), load(array, (group, row + 2))
+
+
+@lean_inlined
+def store_vector(array: Array, group: int, row: int, vector: Vector) -> None:
+    for i in range(3):
+        store(array, (group, row + i), vector[i])
 
 
 @lean_inlined

@@ -1,4 +1,4 @@
-"""The backward pass over tiles. It replays the forward pass's tape, front to back.
+"""The backward pass over a tile. It replays the forward pass's tape, front to back.
 
 Each pixel carries one number, REST: its gradient dotted with all that is still to be blended.
 Every entry writes its own row of sums, so threads share nothing and results repeat exactly.
@@ -6,10 +6,8 @@ Every entry writes its own row of sums, so threads share nothing and results rep
 
 from typing import TypeAlias
 
-from numba import prange
-
 from trace_core.arrays import Array
-from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
+from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import load, store
 from trace_mapping.raster.algebra import Lanes, Vector, dot, load_vector, scaled
@@ -17,27 +15,19 @@ from trace_mapping.raster.batches import (
     batches_of,
     close_batch,
     open_batch,
-    prefetch_tape,
     run_of,
-    scratch_of,
 )
 from trace_mapping.raster.blending import (
     assume_shapes,
-    corner_of,
     offsets,
     pixels_of,
     plane_depth,
-    prefetch_part,
-    prefetch_target,
     splat_of,
     vector_of,
 )
-from trace_mapping.raster.jobs import next_job
-from trace_mapping.raster.layout import Lists, Scratch, Tape, Target, View
-from trace_mapping.raster.losses import score_tile
+from trace_mapping.raster.layout import Lists, Scratch, Tape, View
 from trace_mapping.raster.simd import LANES, assume, maximum, totals
 
-_OF_OPACITY = at.IMAGE_TRUST  # confidence has no gradient, so its row is free
 _LEAST_CLEAR = at.MIN_CLEAR * (1 - at.MAX_ALPHA)
 
 #: A block's transmittance and REST.
@@ -81,13 +71,12 @@ def _backward_block(tape: Tape, batch: int, block: int, scratch: Scratch) -> Non
     for place, pair in enumerate(run_of(tape, batch, block)):
         splat = splat_of(scratch, tape, pair)
         g_color, g_normal, g_depth = _pixel_gradients(scratch, block)
-        own = load(scratch.pixels, (block, _OF_OPACITY)) + dot(g_color, vector_of(splat, at.RGB))
+        own = load(scratch.pixels, (block, at.OF_OPACITY)) + dot(g_color, vector_of(splat, at.RGB))
         own += dot(g_normal, vector_of(splat, at.NORMAL)) + g_depth * plane_depth(splat, pixels)
         q, state = log_alpha_gradient(load(tape.weights, pair), own, state)
         store(scratch.shares, place, q)
     store_remainder(scratch.pixels, block, state)
     for place, pair in enumerate(run_of(tape, batch, block)):
-        prefetch_tape(tape, pair)
         i, q, weight = tape.members[pair], load(scratch.shares, place), load(tape.weights, pair)
         dx, dy = offsets(scratch.splats[i], pixels)
         g_color, g_normal, g_depth = _pixel_gradients(scratch, block)
@@ -98,64 +87,15 @@ def _backward_block(tape: Tape, batch: int, block: int, scratch: Scratch) -> Non
 
 
 @lean
-def _backward_tile(
-    view: View,
-    lists: Lists,
-    tape: Tape,
-    image: Array,
-    target: Target,
-    tile: int,
-    upcoming: int,
-    scratch: Scratch,
-) -> None:
-    """One tile's pass, during which the images of the `upcoming` tile are fetched."""
+def backward_tile(view: View, lists: Lists, tape: Tape, tile: int, scratch: Scratch) -> None:
+    """Right after a tile was blended and scored: write its entries' rows of `lists.sums`."""
     assume_shapes(scratch)
     assume(tape.weights.shape[1] == LANES)
     for block in range(at.BLOCKS):
         store(scratch.pixels, (block, at.CLEAR), 1.0)
-    for batch in batches_of(lists, tile):
-        open_batch(view, lists, tape, tile, batch, scratch)
-        fetching = upcoming < view.reach.size and batch == batches_of(lists, tile).start
+    batches = batches_of(lists, tile)
+    for batch in batches:
+        open_batch(view, lists, tape, tile, batch, scratch, len(batches) == 1)
         for block in range(at.BLOCKS):
-            if fetching:
-                prefetch_part(view, image, upcoming, block)
-                prefetch_target(view, target, upcoming, block)
             _backward_block(tape, batch, block, scratch)
         close_batch(lists, tile, batch, scratch)
-
-
-@lean
-def _backward_tiles(
-    view: View,
-    lists: Lists,
-    tape: Tape,
-    image: Array,
-    target: Target,
-    scores: Array,
-    jobs: Array,
-    scratches: Scratch,
-    thread: int,
-) -> None:
-    scratch, upcoming = scratch_of(scratches, thread), next_job(jobs, thread, view.reach.size)
-    while upcoming < view.reach.size:
-        tile, upcoming = upcoming, next_job(jobs, thread, view.reach.size)
-        x, y = corner_of(view, tile)
-        if view.reach[y // at.TILE, x // at.TILE] > 0:
-            score_tile(view, image, target, (x, y), scratch, scores[tile])
-            _backward_tile(view, lists, tape, image, target, tile, upcoming, scratch)
-
-
-@shared_parallel_kernel
-def backward(
-    view: View,
-    lists: Lists,
-    tape: Tape,
-    image: Array,
-    target: Target,
-    scores: Array,
-    jobs: Array,
-    scratches: Scratch,
-) -> None:
-    """After `draw`: losses into (tiles, SCORES) `scores`, and gradients into `lists.sums`."""
-    for thread in prange(len(scratches.pixels)):
-        _backward_tiles(view, lists, tape, image, target, scores, jobs, scratches, thread)

@@ -6,13 +6,14 @@ several short loops: one long loop would run out of registers and wait on its ow
 
 import numpy as np
 
+from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import claim, load, prefetch, store, store_set_bits
 from trace_mapping.raster.blending import assume_shapes, corner_of
 from trace_mapping.raster.jobs import share_of
 from trace_mapping.raster.layout import Lists, Scratch, Tape, View
-from trace_mapping.raster.simd import LANES, count_bits
+from trace_mapping.raster.simd import LANES
 
 _AT_U, _AT_V = np.eye(LANES, dtype=np.float32)[[at.U, at.V]]
 _LOOK_AHEAD = np.uint64(64)  # pairs
@@ -22,13 +23,14 @@ _LOOK_AHEAD = np.uint64(64)  # pairs
 def scratch_of(scratches: Scratch, t: int) -> Scratch:
     return Scratch(
         scratches.pixels[t],
+        scratches.finished[t],
         scratches.splats[t],
         scratches.sums[t],
         scratches.covers[t],
         scratches.marks[t],
         scratches.shares[t],
         scratches.square[t],
-        scratches.halo[t],
+        scratches.notes[t],
         scratches.counts[t],
     )
 
@@ -58,6 +60,15 @@ def _slot(lists: Lists, entry: int) -> int:
     return lists.entries[np.uint64(entry)] & 0xFFFFFFFF
 
 
+@lean_inlined
+def prefetch_entries(lists: Lists, tile: int, rows: Array, by_slot: bool) -> None:
+    """Prefetch the rows of a tile's first entries, of an array by slot or by splat."""
+    start, stop = lists.first_entry[tile], lists.first_entry[tile + 1]
+    for entry in range(start, min(stop, start + 2 * at.BATCH)):
+        slot = _slot(lists, entry)
+        prefetch(rows, slot if by_slot else lists.owners[slot])
+
+
 @lean
 def gather(view: View, lists: Lists, tile: int, batch: int, scratch: Scratch) -> int:
     """Copy a batch's splats into the thread's scratch memory. Returns their number."""
@@ -73,11 +84,9 @@ def gather(view: View, lists: Lists, tile: int, batch: int, scratch: Scratch) ->
 def enqueue(tape: Tape, pair: int, scratch: Scratch, block: int, count: int) -> int:
     """List from `pair` on which of `count` splats are marked for a block. Returns the end."""
     for start in range(0, count, 64):
-        marks = scratch.marks[block, np.uint64(start // 64)]
-        for shift in range(0, 64, 8):
-            eight = np.uint8(marks >> np.uint64(shift))
-            store_set_bits(tape.members, pair, eight, start + shift)
-            pair += count_bits(eight)
+        pair += store_set_bits(
+            tape.members, pair, scratch.marks[block, np.uint64(start // 64)], start
+        )
     return pair
 
 
@@ -121,10 +130,10 @@ def run_of(tape: Tape, batch: int, block: int) -> range:
 
 @lean
 def open_batch(
-    view: View, lists: Lists, tape: Tape, tile: int, batch: int, scratch: Scratch
+    view: View, lists: Lists, tape: Tape, tile: int, batch: int, scratch: Scratch, gathered: bool
 ) -> None:
     """Prepare the scratch memory for a pass over a batch's runs, with sums of zero."""
-    if tape.runs[batch, 0] < tape.runs[batch, at.BLOCKS]:
+    if not gathered and tape.runs[batch, 0] < tape.runs[batch, at.BLOCKS]:
         gather(view, lists, tile, batch, scratch)
     for i in range(entries_of(lists, tile, batch)[1]):
         store(scratch.sums, i, 0.0)

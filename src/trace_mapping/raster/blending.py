@@ -8,13 +8,21 @@ from trace_core.arrays import Array
 from trace_core.jit import lean_inlined, lean_view
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import load, prefetch, store
-from trace_mapping.raster.algebra import QUICK_SCALE, QUICK_SHIFT, Lanes, Vector, quick_exp
+from trace_mapping.raster.algebra import (
+    QUICK_SCALE,
+    QUICK_SHIFT,
+    Lanes,
+    Vector,
+    inverse_length,
+    load_vector,
+    quick_exp,
+    scaled,
+)
 from trace_mapping.raster.layout import Scratch, Tape, Target, View
-from trace_mapping.raster.simd import LANES, assume, full, where
+from trace_mapping.raster.simd import LANES, alike_halves, assume, full, maximum, where
 
 _LANE = np.arange(LANES, dtype=np.float32)
-#: Offsets in pixels: along a row, and of a block's lanes.
-ROW_X = _LANE
+#: Offsets in pixels of a block's lanes.
 _LANE_X, _LANE_Y = _LANE % 4, _LANE // 4
 #: Elements from one block's row to the next block's, in a (BLOCKS, ROWS, 16) array.
 BLOCK_STRIDE = at.ROWS * LANES
@@ -27,6 +35,8 @@ def assume_shapes(scratch: Scratch) -> None:
     """Tell the compiler the lengths of rows, which would else take a register each."""
     assume(scratch.pixels.shape[1] == at.ROWS)
     assume(scratch.pixels.shape[2] == LANES)
+    assume(scratch.finished.shape[1] == at.ROWS)
+    assume(scratch.finished.shape[2] == LANES)
     assume(scratch.splats.shape[1] == LANES)
     assume(scratch.sums.shape[1] == LANES)
     assume(scratch.shares.shape[1] == LANES)
@@ -43,25 +53,19 @@ def corner_of(view: View, tile: int) -> tuple[int, int]:
 
 
 @lean_inlined
-def prefetch_part(view: View, image: Array, tile: int, part: int) -> None:
-    """Prefetch one of a tile's BLOCKS half rows, in all planes.
+def prefetch_part(view: View, image: Array, target: Target, tile: int, part: int) -> None:
+    """Prefetch one of a tile's BLOCKS half rows, in all planes of those images that are not empty.
 
     The processor does not foresee such strides, and stalls if it is asked for a whole tile at once.
     """
     x, y = corner_of(view, tile)
-    for plane in range(at.PLANES):
-        prefetch(image, (plane, y + at.BORDER_Y + part // 2, x + at.BORDER_X + part % 2 * LANES))
-
-
-@lean_inlined
-def prefetch_target(view: View, target: Target, tile: int, part: int) -> None:
-    """The same for a keyframe, with the lines around the tile that the losses read."""
-    x, y = corner_of(view, tile)
-    down, across = y + at.BORDER_Y + part // 2, x + at.BORDER_X + part % 2 * (at.TILE - 1)
-    for channel in range(3):
-        prefetch(target.color, (channel, down, across))
-    prefetch(target.depth, (down + part % 2 * 2 - 1, across + part % 2 * 2 - 1))
-    prefetch(target.depth, (down, x + at.BORDER_X + LANES))
+    down, left = y + at.BORDER_Y + part // 2, x + at.BORDER_X
+    for plane in range(len(image)):
+        prefetch(image, (plane, down, left + part % 2 * LANES))
+    if len(target.depth):
+        for channel in range(3):
+            prefetch(target.color, (channel, down, left + part % 2 * (at.TILE - 1)))
+        prefetch(target.depth, (down, left + part % 2 * (at.TILE - 1)))
 
 
 @lean_inlined
@@ -93,8 +97,8 @@ def vector_of(splat: Array, first: int) -> Vector:
 
 @lean_inlined
 def offsets(splat: Array, pixels: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
-    """From a splat's centre to some pixels."""
-    return pixels[0] - splat[at.U], pixels[1] - splat[at.V]
+    """From a splat's centre to a block's pixels."""
+    return alike_halves(pixels[0] - splat[at.U]), pixels[1] - splat[at.V]
 
 
 @lean_inlined
@@ -104,11 +108,25 @@ def plane_depth(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
 
 
 @lean_inlined
-def alpha_of(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
+def exponent_of(splat: Array, pixels: tuple[Lanes, Lanes]) -> Lanes:
     dx, dy = offsets(splat, pixels)
     xx, xy, yy = vector_of(splat, at.XX)
-    exponent = (splat[at.PEAK] + yy * dy * dy) + dx * (xx * dx + xy * dy)
+    return (splat[at.PEAK] + xx * dx * dx) + dy * (yy * dy + xy * dx)
+
+
+@lean_inlined
+def alpha_of(exponent: Lanes) -> Lanes:
     return where(exponent >= LEAST_EXPONENT, quick_exp(exponent), 0.0)
+
+
+@lean_inlined
+def surface_of(pixels: Array, block: int) -> tuple[Lanes, Vector, Lanes]:
+    """A blended block's depth and unit normal, and the factor that normalised the latter."""
+    opacity = 1.0 - load(pixels, (block, at.CLEAR))
+    normal = load_vector(pixels, block, at.IMAGE_NORMAL)
+    inverse_norm = where(opacity > at.NORMAL_DRAWN, inverse_length(normal), 0.0)
+    depth = load(pixels, (block, at.IMAGE_DEPTH)) / maximum(opacity, at.DRAWN)
+    return depth, scaled(normal, inverse_norm), inverse_norm
 
 
 @lean_inlined

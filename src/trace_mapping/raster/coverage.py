@@ -4,38 +4,33 @@ import numpy as np
 
 from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import load_bits, store_bytes
+from trace_mapping.raster.access import load_bits, store_bit_ranges
 from trace_mapping.raster.algebra import QUICK_SCALE, Lanes, clip, load_square
 from trace_mapping.raster.blending import LEAST_EXPONENT, assume_shapes
 from trace_mapping.raster.layout import Scratch
 from trace_mapping.raster.simd import (
     LANES,
     count_bits,
-    floor,
     maximum,
-    power_of_two,
     sqrt,
     transposed,
-    where,
 )
 
 _EVERY_BIT = ~np.uint64(0)
 
 
 @lean_inlined
-def _row_bits(u: Lanes, top: Lanes, shape: tuple[Lanes, ...]) -> Lanes:
-    """As a number, a bit for each of the eight blocks that an ellipse meets in one row of blocks.
+def _row_span(u: Lanes, top: Lanes, shape: tuple[Lanes, ...]) -> tuple[Lanes, Lanes]:
+    """An ellipse's first block in a row and the one after its last, to be rounded down.
 
     `u` is its centre's column in the tile; `top` is the row's first pixel, from that centre.
     """
     shear, width, taper, tip = shape
     at_right, at_left = clip(tip, top, top + 3.0), clip(-tip, top, top + 3.0)
-    to_right, to_left = width - taper * at_right * at_right, width - taper * at_left * at_left
-    right = u + shear * at_right + sqrt(maximum(to_right, 0.0))
-    left = u + shear * at_left - sqrt(maximum(to_left, 0.0))
-    first = clip(floor(left * 0.25 + 0.25), 0.0, 8.0)
-    beyond = clip(floor(right * 0.25 + 1.0), first, 8.0)
-    return where(to_right >= 0.0, power_of_two(beyond) - power_of_two(first), 0.0)
+    # In a row that it misses, the roots are NaN, which `clip` turns into 0.
+    right = u + shear * at_right + sqrt(width - taper * at_right * at_right)
+    left = u + shear * at_left - sqrt(width - taper * at_left * at_left)
+    return clip(left * 0.25 + 0.25, 0.0, 8.0), clip(right * 0.25 + 1.0, 0.0, 8.0)
 
 
 @lean_inlined
@@ -49,8 +44,8 @@ def _cover_rows(scratch: Scratch, start: int, sigmas: float) -> None:
     taper = maximum(s[at.YY] * flatness - shear * shear, 1e-12)
     tip = shear * sqrt(width / (taper * (taper + shear * shear)))  # dy of its rightmost point
     for row in range(8):
-        met = _row_bits(s[at.U], 4 * row - s[at.V], (shear, width, taper, tip))
-        store_bytes(scratch.covers, (row, start), met)
+        first, beyond = _row_span(s[at.U], 4 * row - s[at.V], (shear, width, taper, tip))
+        store_bit_ranges(scratch.covers, (row, start), first, beyond)
 
 
 @lean

@@ -1,20 +1,19 @@
-"""The forward pass: blending each tile's splats front to back."""
+"""The forward pass: blending a tile's splats front to back."""
 
 import numpy as np
-from numba import prange
 
 from trace_core.arrays import Array
-from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
+from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import load, load_quads, store
-from trace_mapping.raster.algebra import Lanes, add, inverse_length, load_vector, scaled
+from trace_mapping.raster.algebra import Lanes, add, load_vector, scaled, store_vector
 from trace_mapping.raster.batches import (
     batches_of,
     enqueue,
     gather,
+    prefetch_entries,
     prefetch_tape,
     reserve,
-    scratch_of,
     spare_queue,
 )
 from trace_mapping.raster.binning import sort_tile
@@ -23,17 +22,18 @@ from trace_mapping.raster.blending import (
     alpha_of,
     assume_shapes,
     corner_of,
+    exponent_of,
     open_tile,
     pixels_of,
     plane_depth,
     prefetch_part,
     row_in_blocks,
     splat_of,
+    surface_of,
     vector_of,
 )
 from trace_mapping.raster.coverage import mark_blocks
-from trace_mapping.raster.jobs import next_job
-from trace_mapping.raster.layout import Lists, Scratch, Tape, View
+from trace_mapping.raster.layout import Lists, Scratch, Tape, Target, View
 from trace_mapping.raster.simd import (
     LANES,
     assume,
@@ -50,15 +50,24 @@ _STRETCH = np.uint64(96)  # the most pairs between two checks of whether a block
 
 
 @lean_inlined
-def _alphas(tape: Tape, pair: int, stop: int, deepest: float, scratch: Scratch, block: int) -> int:
-    """Tape the alphas from `pair` on, up to `stop` or a splat beyond `deepest`. Returns the end."""
-    pixels = pixels_of(block)
-    while True:
-        prefetch_tape(tape, pair)
-        store(tape.weights, pair, alpha_of(splat_of(scratch, tape, pair), pixels))
+def _end_of_stretch(tape: Tape, pair: int, stop: int, deepest: float, scratch: Scratch) -> int:
+    """The first pair after `pair` that lies beyond `deepest`, or `stop`."""
+    if splat_of(scratch, tape, stop - _ONE)[at.DEPTH] <= deepest:
+        return stop
+    pair += _ONE
+    while pair < stop and splat_of(scratch, tape, pair)[at.DEPTH] <= deepest:
         pair += _ONE
-        if pair == stop or splat_of(scratch, tape, pair)[at.DEPTH] > deepest:
-            return pair
+    return pair
+
+
+@lean_inlined
+def _tape_alphas(tape: Tape, pairs: range, scratch: Scratch, block: int) -> None:
+    pixels = pixels_of(block)
+    for pair in pairs:
+        prefetch_tape(tape, pair)
+        store(tape.weights, pair, exponent_of(splat_of(scratch, tape, pair), pixels))
+    for pair in pairs:
+        store(tape.weights, pair, alpha_of(load(tape.weights, pair)))
 
 
 @lean_inlined
@@ -94,9 +103,8 @@ def _add_vectors(tape: Tape, pairs: range, scratch: Scratch, block: int) -> None
         splat, weight = splat_of(scratch, tape, pair), load(tape.weights, pair)
         color = add(color, scaled(vector_of(splat, at.RGB), weight))
         normal = add(normal, scaled(vector_of(splat, at.NORMAL), weight))
-    for i in range(3):
-        store(scratch.pixels, (block, at.IMAGE_RGB + i), color[i])
-        store(scratch.pixels, (block, at.IMAGE_NORMAL + i), normal[i])
+    store_vector(scratch.pixels, block, at.IMAGE_RGB, color)
+    store_vector(scratch.pixels, block, at.IMAGE_NORMAL, normal)
 
 
 @lean_inlined
@@ -116,7 +124,8 @@ def _blend_queue(
         if not bits(is_open):
             break
         deepest = min(nearest + gap, -greatest(where(is_open, -limit, -at.ENDLESS)))
-        end = _alphas(tape, pair, min(stop, pair + _STRETCH), deepest, scratch, block)
+        end = _end_of_stretch(tape, pair, min(stop, pair + _STRETCH), deepest, scratch)
+        _tape_alphas(tape, range(pair, end), scratch, block)
         left, cover = _weigh(tape, range(pair, end), where(is_open, clear, 0.0), scratch, block)
         store(sums, (block, at.CLEAR), where(is_open, left, clear))
         store(sums, (block, at.LIMIT), where(left < at.COVERED, minimum(cover + gap, limit), limit))
@@ -126,125 +135,70 @@ def _blend_queue(
 
 
 @lean
-def _blend_batch(
+def blend_tile(
     view: View,
     lists: Lists,
     tape: Tape,
-    image: Array,
+    images: tuple[Array, Target],
     tile: int,
-    batch: int,
-    open_blocks: int,
     scratch: Scratch,
     thread: int,
-) -> int:
-    """Blend a batch into the blocks whose bits are set. Returns those still open."""
+) -> None:
+    """Sort a tile's entries and blend them into its blocks, while its `images` are prefetched."""
     assume_shapes(scratch)
     assume(tape.weights.shape[1] == LANES)
-    count = gather(view, lists, tile, batch, scratch)
-    taped = reserve(tape, thread, mark_blocks(scratch, count, view.sigmas, open_blocks))
-    is_first, pair = batch == batches_of(lists, tile).start, taped
-    for block in range(at.BLOCKS):
-        if is_first:
-            prefetch_part(view, image, tile, block)
-        first = pair if taped >= 0 else spare_queue(tape, thread)
-        stop = enqueue(tape, first, scratch, block, count)
-        pair = np.int64(
-            _blend_queue(tape, np.uint64(first), np.uint64(stop), view.gap, scratch, block)
-        )
-        if pair < stop:
-            open_blocks &= ~(1 << block)
-        tape.runs[batch, block], tape.runs[batch, block + 1] = first, pair
-    return open_blocks
-
-
-@lean
-def _blend_tile(
-    view: View, lists: Lists, tape: Tape, image: Array, tile: int, scratch: Scratch, thread: int
-) -> None:
-    x, y = corner_of(view, tile)
-    open_tile(view, scratch.pixels, x, y)
+    start, stop = lists.first_entry[tile], lists.first_entry[tile + 1]
+    prefetch_entries(lists, tile, lists.splats, False)
+    sort_tile(lists.entries[start:stop], lists.spare[start:stop], scratch.counts)
+    open_tile(view, scratch.pixels, *corner_of(view, tile))
     for block in range(at.BLOCKS):
         for channel in range(at.CLEAR):
             store(scratch.pixels, (block, channel), 0.0)
-    open_blocks = np.int64(-1)
-    for batch in batches_of(lists, tile):
+    open_blocks, batches = np.int64(-1), batches_of(lists, tile)
+    for batch in batches:
         for block in range(at.BLOCKS + 1):
             tape.runs[batch, block] = 0
-        if open_blocks:
-            open_blocks = _blend_batch(
-                view, lists, tape, image, tile, batch, open_blocks, scratch, thread
-            )
+        if not open_blocks:
+            continue
+        count = gather(view, lists, tile, batch, scratch)
+        pair = taped = reserve(tape, thread, mark_blocks(scratch, count, view.sigmas, open_blocks))
+        for block in range(at.BLOCKS):
+            if batch == batches.start:
+                prefetch_part(view, images[0], images[1], tile, block)
+            first = np.uint64(pair if taped >= 0 else spare_queue(tape, thread))
+            last = np.uint64(enqueue(tape, np.int64(first), scratch, block, count))
+            pair = np.int64(_blend_queue(tape, first, last, view.gap, scratch, block))
+            if pair < np.int64(last):
+                open_blocks &= ~(1 << block)
+            tape.runs[batch, block], tape.runs[batch, block + 1] = first, pair
 
 
 @lean_inlined
-def _row(pixels: Array, row: int, column: int, channel: int) -> Lanes:
-    return load_quads(pixels, row_in_blocks(row, column, channel), BLOCK_STRIDE)
-
-
-@lean
-def _write_tile(pixels: Array, image: Array, x: int, y: int) -> float:
-    """Copy a tile into the planes. Returns the greatest depth at which a pixel is still open."""
+def needed_reach(pixels: Array) -> float:
+    """The greatest depth at which a pixel of a blended tile is still open."""
     needed = full(0)
-    for row in range(at.TILE):
-        for column in range(0, at.TILE, LANES):
-            down, across = y + row + at.BORDER_Y, x + column + at.BORDER_X
-            opacity = 1.0 - _row(pixels, row, column, at.CLEAR)
-            normal = (
-                _row(pixels, row, column, at.IMAGE_NORMAL),
-                _row(pixels, row, column, at.IMAGE_NORMAL + 1),
-                _row(pixels, row, column, at.IMAGE_NORMAL + 2),
-            )
-            inverse_norm = where(opacity > at.NORMAL_DRAWN, inverse_length(normal), 0.0)
-            for i in range(3):
-                store(image, (at.IMAGE_RGB + i, down, across), _row(pixels, row, column, i))
-                store(image, (at.IMAGE_NORMAL + i, down, across), normal[i] * inverse_norm)
-            depth = _row(pixels, row, column, at.IMAGE_DEPTH) / maximum(opacity, at.DRAWN)
-            store(image, (at.IMAGE_DEPTH, down, across), depth)
-            store(image, (at.IMAGE_TRUST, down, across), _row(pixels, row, column, at.IMAGE_TRUST))
-            store(image, (at.IMAGE_OPACITY, down, across), opacity)
-            store(image, (at.INVERSE_NORM, down, across), inverse_norm)
     for block in range(at.BLOCKS):
         needed = maximum(needed, load(pixels, (block, at.LIMIT)))
     return greatest(needed)
 
 
 @lean
-def _draw_tiles(
-    view: View,
-    lists: Lists,
-    tape: Tape,
-    image: Array,
-    needed: Array,
-    jobs: Array,
-    scratches: Scratch,
-    thread: int,
-) -> None:
-    scratch = scratch_of(scratches, thread)
-    while True:
-        tile = next_job(jobs, thread, view.reach.size)
-        if tile >= view.reach.size:
-            return
-        x, y = corner_of(view, tile)
-        if view.reach[y // at.TILE, x // at.TILE] > 0:
-            start, stop = lists.first_entry[tile], lists.first_entry[tile + 1]
-            sort_tile(lists.entries[start:stop], lists.spare[start:stop], scratch.counts)
-            _blend_tile(view, lists, tape, image, tile, scratch, thread)
-            needed[y // at.TILE, x // at.TILE] = _write_tile(scratch.pixels, image, x, y)
-
-
-@shared_parallel_kernel
-def draw(
-    view: View,
-    lists: Lists,
-    tape: Tape,
-    image: Array,
-    needed: Array,
-    jobs: Array,
-    scratches: Scratch,
-) -> None:
-    """Blend every tile of positive reach into the (PLANES, H, W) `image`.
-
-    `needed` gets the reach that would have sufficed for each. The tape's usage starts as zeros.
-    """
-    for thread in prange(len(scratches.pixels)):
-        _draw_tiles(view, lists, tape, image, needed, jobs, scratches, thread)
+def write_tile(scratch: Scratch, image: Array, x: int, y: int) -> None:
+    """Copy a blended tile into the planes."""
+    assume_shapes(scratch)
+    pixels, finished = scratch.pixels, scratch.finished
+    for top in range(0, at.TILE, 4):
+        for i in range(8):
+            block = 2 * top + i
+            depth, normal, _ = surface_of(pixels, block)
+            store_vector(finished, i, at.IMAGE_RGB, load_vector(pixels, block, at.IMAGE_RGB))
+            store(finished, (i, at.IMAGE_DEPTH), depth)
+            store_vector(finished, i, at.IMAGE_NORMAL, normal)
+            store(finished, (i, at.IMAGE_TRUST), load(pixels, (block, at.IMAGE_TRUST)))
+            store(finished, (i, at.IMAGE_OPACITY), 1.0 - load(pixels, (block, at.CLEAR)))
+        for plane in range(at.PLANES):
+            for row in range(4):
+                for column in range(0, at.TILE, LANES):
+                    values = load_quads(finished, row_in_blocks(row, column, plane), BLOCK_STRIDE)
+                    down, across = y + top + row + at.BORDER_Y, x + column + at.BORDER_X
+                    store(image, (plane, down, across), values)

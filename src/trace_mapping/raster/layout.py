@@ -26,16 +26,18 @@ BETA1, BETA2, EPSILON = 0.9, 0.999, 1e-15
 # `algebra.quick_exp` of PEAK + XX dx² + XY dx dy + YY dy².
 U, V, XX, XY, YY, PEAK, DEPTH, SLOPE_X, SLOPE_Y, RGB, NORMAL, TRUST = *range(10), 12, 15
 
-# Planes of the image. INVERSE_NORM, of the blended normal, serves the backward pass.
-IMAGE_RGB, IMAGE_DEPTH, IMAGE_NORMAL, IMAGE_TRUST, IMAGE_OPACITY, INVERSE_NORM = 0, 3, 4, 7, 8, 9
-PLANES = 10
-# Rows of a block while it is blended: the first eight planes' sums (or gradients), then these.
+# Planes of the image.
+IMAGE_RGB, IMAGE_DEPTH, IMAGE_NORMAL, IMAGE_TRUST, IMAGE_OPACITY, PLANES = 0, 3, 4, 7, 8, 9
+# Rows of a block while it is blended: the first eight planes' sums, then these.
 CLEAR, LIMIT, REST, ROWS = 8, 9, 10, 11
+# The losses turn the sums into their gradients, and reuse two rows: for the opacity's gradient,
+# and for the inverse length of the blended normal.
+OF_OPACITY, INVERSE_NORM = IMAGE_TRUST, LIMIT
 
 TILE, BLOCKS = 32, 64
 BATCH = 512  #: a tile's entries are blended this many at a time
 QUEUE = BATCH + 32  #: room for one block's splats of a batch, which are listed eight at a time
-#: Planes have an empty border, so that neighbours can be loaded without tests.
+#: Planes have an empty border, which keeps their rows from sharing a few cache sets.
 BORDER_Y, BORDER_X = 2, 32
 
 MAX_LOW_PASS = 0.5
@@ -109,13 +111,14 @@ class Scratch(NamedTuple):
     """
 
     pixels: Array  #: (BLOCKS, ROWS, 16) float32, a tile while it is blended
+    finished: Array  #: (8, ROWS, 16) float32: a row of its blocks on their way into the planes
     splats: Array  #: (BATCH, 16) float32, of a batch's entries; U and V from the tile's corner
     sums: Array  #: (BATCH, 16) float32: what a pass adds up for each of them
     covers: Array  #: (8, BATCH) uint8: the blocks that each meets in a row of blocks, a bit each
     marks: Array  #: (BLOCKS, BATCH / 64) uint64: the splats that meet each block, a bit each
     shares: Array  #: (BATCH, 16) float32: a number for each pixel, along one block's queue
     square: Array  #: (16, 16) float32
-    halo: Array  #: float32, for the consistency loss
+    notes: Array  #: float32, by block: what the losses tell the neighbouring pixels
     counts: Array  #: uint32, for sorting
 
 

@@ -1,5 +1,6 @@
-"""The training losses over one tile, and their gradients at its pixels.
+"""The training losses over one blended tile, and their gradients at its pixels.
 
+A pixel has no neighbours beyond its tile, so a tile can be trained on as soon as it is blended.
 Losses are sums here; the caller divides by the number of pixels.
 """
 
@@ -8,215 +9,241 @@ import numpy as np
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import load, store, store_quads
+from trace_mapping.raster.access import load, load_quads, store
 from trace_mapping.raster.algebra import (
     QUICK_SCALE,
     QUICK_SHIFT,
     Lanes,
-    Vector,
     add,
     clip,
     dot,
     inverse_length,
+    load_vector,
     quick_exp,
     rejected,
     scaled,
+    store_vector,
     subtract,
 )
-from trace_mapping.raster.blending import BLOCK_STRIDE, ROW_X, row_in_blocks
+from trace_mapping.raster.blending import assume_shapes, pixels_of, surface_of
 from trace_mapping.raster.layout import Scratch, Target, View
-from trace_mapping.raster.simd import LANES, full, maximum, minimum, total, where
+from trace_mapping.raster.simd import (
+    LANES,
+    assume,
+    from_above,
+    from_below,
+    from_left,
+    from_right,
+    full,
+    maximum,
+    minimum,
+    total,
+    where,
+)
 
 # Columns of a tile's scores.
 COLOR_L1, DEPTH_L1, CONSISTENCY, SMOOTHNESS, COLOR_SQUARED, SCORES = range(6)
 
-# The halo covers a tile and one pixel around it. Its planes: the normal of the rendered depth (3),
-# and the consistency loss's gradient for the depth of the pixel to the left, right, above, below.
-_TO_LEFT, _TO_RIGHT, _TO_ABOVE, _TO_BELOW = 3, 4, 5, 6
-HALO_SHAPE = (7, at.TILE + 2, 3 * LANES)
+# Rows of a block's notes. First what was drawn, and a quarter where depth was measured. Then the
+# consistency loss's gradient for the depth of the pixel to the left, right, above and below. Last
+# the smoothness loss's gradient for the normal, against the pixel to the right and the one below.
+_DEPTH, _NORMAL, _COUNTED = 0, 1, 4
+_TO_LEFT, _TO_RIGHT, _TO_ABOVE, _TO_BELOW = range(5, 9)
+_ACROSS, _DOWN, _NOTES = 9, 12, 15
+_PITCH = 9  # rows of eight blocks lie between blocks that stay empty
+NOTES_SHAPE = (10 * _PITCH, _NOTES, LANES)
 
 
 @lean_inlined
-def _vector(planes: Array, first: int, down: int, across: int) -> Vector:
-    return (
-        load(planes, (first, down, across)),
-        load(planes, (first + 1, down, across)),
-        load(planes, (first + 2, down, across)),
-    )
-
-
-@lean
-def _depth_normals(view: View, image: Array, x: int, y: int, halo: Array) -> None:
-    """Fill the halo. Where a neighbour is empty, a pixel has no depth normal."""
-    for row in range(at.TILE + 2):
-        v = full((y + row - 1 - view.cy) / view.fy)
-        for column in range(0, at.TILE + 2, LANES):
-            down, across = y + row - 1 + at.BORDER_Y, x + column - 1 + at.BORDER_X
-            u = (load(ROW_X, 0) + (x + column - 1 - view.cx)) * (1 / view.fx)
-            left = load(image, (at.IMAGE_DEPTH, down, across - 1))
-            right = load(image, (at.IMAGE_DEPTH, down, across + 1))
-            above = load(image, (at.IMAGE_DEPTH, down - 1, across))
-            below = load(image, (at.IMAGE_DEPTH, down + 1, across))
-            whole = minimum(minimum(left, right), minimum(above, below)) > 0.0
-            both = where(whole, 1.0 / ((left + right) * (above + below)), 0.0)
-            per_x, per_y = both * (above + below), both * (left + right)
-            # The cross product of the points' central differences is parallel to `normal`.
-            p, q = (right - left) * per_x * view.fx, (below - above) * per_y * view.fy
-            normal = p, q, -1.0 - u * p - v * q
-            shrink = where(whole, inverse_length(normal), 0.0)
-            normal = scaled(normal, shrink)
-            pull = rejected(_vector(image, at.IMAGE_NORMAL, down, across), normal)
-            g_p = (u * pull[2] - pull[0]) * (shrink * per_x)
-            g_q = (v * pull[2] - pull[1]) * (shrink * per_y)
-            for i in range(3):
-                store(halo, (i, row, column), normal[i])
-            store(halo, (_TO_LEFT, row, column), g_p * (-view.fx - p))
-            store(halo, (_TO_RIGHT, row, column), g_p * (view.fx - p))
-            store(halo, (_TO_ABOVE, row, column), g_q * (-view.fy - q))
-            store(halo, (_TO_BELOW, row, column), g_q * (view.fy - q))
+def _place(block: int) -> int:
+    """A block's index in the notes."""
+    return (block // 8 + 1) * _PITCH + block % 8
 
 
 @lean_inlined
-def _unevenness(
-    image: Array, target: Target, here: tuple[Vector, Lanes, Lanes], down: int, across: int
-) -> tuple[Lanes, Vector]:
-    """Against one neighbour: the loss, and the gradient at `here` of both pixels' terms.
-
-    `here` is the normal, the depth, and a quarter where depth was measured.
-    """
-    normal, depth, counted = here
-    step = subtract(normal, _vector(image, at.IMAGE_NORMAL, down, across))
-    close = abs(depth - load(image, (at.IMAGE_DEPTH, down, across))) <= at.SMOOTH_DEPTH
-    delta = dot(step, step)
-    fade = quick_exp(delta * (-0.5 / at.SMOOTH_SIGMA**2 * QUICK_SCALE) + QUICK_SHIFT)
-    fade = where(close, fade, 0.0)
-    both = counted + where(load(target.depth, (down, across)) > 0.0, 0.25, 0.0)
-    return counted * delta * fade, scaled(step, both * fade * (2.0 - delta * at.SMOOTH_SIGMA**-2))
+def _left(notes: Array, place: int, row: int) -> Lanes:
+    """One row of the notes at each pixel's neighbour to the left."""
+    return from_left(load(notes, (place, row)), load(notes, (place - 1, row)))
 
 
 @lean_inlined
-def _smoothness(image: Array, target: Target, down: int, across: int) -> tuple[Lanes, Vector]:
-    """The loss at sixteen pixels, and its gradient at their normals."""
-    here = (
-        _vector(image, at.IMAGE_NORMAL, down, across),
-        load(image, (at.IMAGE_DEPTH, down, across)),
-        where(load(target.depth, (down, across)) > 0.0, 0.25, 0.0),
-    )
-    left, to_left = _unevenness(image, target, here, down, across - 1)
-    right, to_right = _unevenness(image, target, here, down, across + 1)
-    above, to_above = _unevenness(image, target, here, down - 1, across)
-    below, to_below = _unevenness(image, target, here, down + 1, across)
-    return left + right + above + below, add(add(to_left, to_right), add(to_above, to_below))
+def _right(notes: Array, place: int, row: int) -> Lanes:
+    return from_right(load(notes, (place, row)), load(notes, (place + 1, row)))
 
 
 @lean_inlined
-def _score(scores: Array, column: int, value: Lanes) -> None:
-    store(scores, column, load(scores, column) + value)
+def _above(notes: Array, place: int, row: int) -> Lanes:
+    return from_above(load(notes, (place, row)), load(notes, (place - _PITCH, row)))
 
 
 @lean_inlined
-def _heeded(target: Target, down: int, across: int) -> Lanes:
+def _below(notes: Array, place: int, row: int) -> Lanes:
+    return from_below(load(notes, (place, row)), load(notes, (place + _PITCH, row)))
+
+
+@lean_inlined
+def _score(scratch: Scratch, column: int, value: Lanes) -> None:
+    store(scratch.square, column, load(scratch.square, column) + value)
+
+
+@lean_inlined
+def _in_target(corner: tuple[int, int], block: int) -> tuple[int, int]:
+    """The row and column at which a block starts in the padded planes."""
+    return corner[1] + block // 8 * 4 + at.BORDER_Y, corner[0] + block % 8 * 4 + at.BORDER_X
+
+
+@lean_inlined
+def _heeded(target: Target, start: tuple[int, int]) -> Lanes:
     """1 at the pixels that have a loss on colour, depth and opacity, else 0."""
-    return 1.0 - load(target.ignored, (down, across)) if len(target.ignored) else full(1)
+    if not len(target.ignored):
+        return full(1)
+    return 1.0 - load_quads(target.ignored, start, target.ignored.shape[1])
 
 
 @lean_inlined
-def _color_loss(
-    image: Array,
-    target: Target,
-    in_image: tuple[int, int],
-    in_tile: tuple[int, int],
-    pixels: Array,
-    scores: Array,
-) -> Lanes:
-    """Score sixteen pixels' colours and store their gradients. Returns their part of REST."""
-    (down, across), (row, column) = in_image, in_tile
-    opacity = load(image, (at.IMAGE_OPACITY, down, across))
-    rest = l1 = squared = full(0)
-    counted = where(opacity > at.DRAWN, _heeded(target, down, across), 0.0)
+def _color_loss(target: Target, start: tuple[int, int], scratch: Scratch, block: int) -> None:
+    """Put the colours' gradients in their place, and start REST and the opacity's gradient."""
+    pixels, heeded = scratch.pixels, _heeded(target, start)
+    opacity, g_opacity = 1.0 - load(pixels, (block, at.CLEAR)), -heeded * target.opacity_weight
+    rest, l1, squared = opacity * g_opacity, full(0), full(0)
+    counted = where(opacity > at.DRAWN, heeded, 0.0)
     for i in range(3):
-        color = load(image, (at.IMAGE_RGB + i, down, across))
-        wanted = load(target.color, (i, down, across)) * (1 / 255)
+        color = load(pixels, (block, at.IMAGE_RGB + i))
+        wanted = load_quads(target.color, (i, *start), target.color.shape[2]) * (1 / 255)
         exposed = color * target.gain[i] + target.offset[i]
         # A white pixel says only that the scene is at least that bright.
         error = where(minimum(exposed, wanted) > at.WHITE, 0.0, exposed - wanted) * counted
         slope = clip(error * target.color_steepness, -1.0, 1.0) * (target.gain[i] / np.float32(3))
-        store_quads(pixels, row_in_blocks(row, column, i), BLOCK_STRIDE, slope)
+        store(pixels, (block, at.IMAGE_RGB + i), slope)
         rest, l1, squared = rest + slope * color, l1 + abs(error), squared + error * error
-    _score(scores, COLOR_L1, l1 * (1 / 3))
-    _score(scores, COLOR_SQUARED, squared * (1 / 3))
-    return rest
+    store(pixels, (block, at.REST), rest)
+    store(pixels, (block, at.OF_OPACITY), g_opacity)
+    _score(scratch, COLOR_L1, l1 * (1 / 3))
+    _score(scratch, COLOR_SQUARED, squared * (1 / 3))
 
 
-@lean
-def _losses_at(
-    image: Array, target: Target, x: int, y: int, halo: Array, pixels: Array, scores: Array
+@lean_inlined
+def _depth_loss(target: Target, start: tuple[int, int], scratch: Scratch, block: int) -> None:
+    """Note a block's depth and normal, and put their gradients in the place of their sums."""
+    pixels, notes, place = scratch.pixels, scratch.notes, _place(block)
+    depth, normal, inverse_norm = surface_of(pixels, block)
+    measured = load_quads(target.depth, start, target.depth.shape[1]) * target.depth_unit
+    store(notes, (place, _DEPTH), depth)
+    store_vector(notes, place, _NORMAL, normal)
+    store(notes, (place, _COUNTED), where(measured > 0.0, 0.25, 0.0))
+    error = where(measured > 0.0, (depth - measured) * _heeded(target, start), 0.0)
+    _score(scratch, DEPTH_L1, abs(error))
+    noise = measured * measured * target.depth_noise + at.LEAST_NOISE
+    store(pixels, (block, at.IMAGE_DEPTH), clip(error / noise, -1.0, 1.0) * target.depth_weight)
+    store(pixels, (block, at.INVERSE_NORM), inverse_norm)
+
+
+@lean_inlined
+def _consistency(
+    view: View, weight: float, corner: tuple[int, int], scratch: Scratch, block: int
 ) -> None:
-    for row in range(at.TILE):
-        for column in range(0, at.TILE, LANES):
-            down, across = y + row + at.BORDER_Y, x + column + at.BORDER_X
-            opacity = load(image, (at.IMAGE_OPACITY, down, across))
-            drawn = opacity > at.DRAWN
+    """Against the normal of the rendered depth, which a pixel has if its neighbours are drawn."""
+    notes, place, (columns, rows) = scratch.notes, _place(block), pixels_of(block)
+    u = (columns + (corner[0] - view.cx)) * (1 / view.fx)
+    v = (rows + (corner[1] - view.cy)) * (1 / view.fy)
+    left, right = _left(notes, place, _DEPTH), _right(notes, place, _DEPTH)
+    above, below = _above(notes, place, _DEPTH), _below(notes, place, _DEPTH)
+    whole = minimum(minimum(left, right), minimum(above, below)) > 0.0
+    both = where(whole, 1.0 / ((left + right) * (above + below)), 0.0)
+    per_x, per_y = both * (above + below), both * (left + right)
+    # The cross product of the points' central differences is parallel to `across`.
+    p, q = (right - left) * per_x * view.fx, (below - above) * per_y * view.fy
+    across = p, q, -1.0 - u * p - v * q
+    shrink = where(whole, inverse_length(across), 0.0)
+    of_depth, normal = scaled(across, shrink), load_vector(notes, place, _NORMAL)
+    drawn = load(scratch.pixels, (block, at.CLEAR)) < 1 - at.DRAWN
+    _score(scratch, CONSISTENCY, where(drawn, 1.0 - dot(normal, of_depth), 0.0))
+    store_vector(scratch.pixels, block, at.IMAGE_NORMAL, scaled(of_depth, full(-weight)))
+    pull = scaled(rejected(normal, of_depth), shrink * weight)
+    g_p, g_q = (u * pull[2] - pull[0]) * per_x, (v * pull[2] - pull[1]) * per_y
+    store(notes, (place, _TO_LEFT), g_p * (-view.fx - p))
+    store(notes, (place, _TO_RIGHT), g_p * (view.fx - p))
+    store(notes, (place, _TO_ABOVE), g_q * (-view.fy - q))
+    store(notes, (place, _TO_BELOW), g_q * (view.fy - q))
 
-            rest = _color_loss(image, target, (down, across), (row, column), pixels, scores)
 
-            depth = load(image, (at.IMAGE_DEPTH, down, across))
-            measured = load(target.depth, (down, across)) * target.depth_unit
-            heeded = _heeded(target, down, across)
-            error = where(measured > 0.0, (depth - measured) * heeded, 0.0)
-            _score(scores, DEPTH_L1, abs(error))
-            noise = measured * measured * target.depth_noise + at.LEAST_NOISE
-            g_depth = clip(error / noise, -1.0, 1.0) * target.depth_weight
+@lean_inlined
+def _next(notes: Array, place: int, row: int, way: int) -> Lanes:
+    return _right(notes, place, row) if way == _ACROSS else _below(notes, place, row)
 
-            normal = _vector(image, at.IMAGE_NORMAL, down, across)
-            g_normal = full(0), full(0), full(0)
-            if target.consistency_weight > 0:
-                of_depth = _vector(halo, 0, row + 1, column + 1)
-                _score(scores, CONSISTENCY, where(drawn, 1.0 - dot(normal, of_depth), 0.0))
-                g_normal = scaled(of_depth, full(-target.consistency_weight))
-                g_depth += target.consistency_weight * (
-                    load(halo, (_TO_LEFT, row + 1, column + 2))
-                    + load(halo, (_TO_RIGHT, row + 1, column))
-                    + load(halo, (_TO_ABOVE, row + 2, column + 1))
-                    + load(halo, (_TO_BELOW, row, column + 1))
-                )
-            if target.smoothness_weight > 0:
-                loss, gradient = _smoothness(image, target, down, across)
-                _score(scores, SMOOTHNESS, loss)
-                g_normal = add(g_normal, scaled(gradient, full(target.smoothness_weight)))
 
-            # Back through the two normalisations, to the blended sums. Both are indifferent to
-            # scale, so neither adds to `rest`.
-            inverse_norm = load(image, (at.INVERSE_NORM, down, across))
-            g_normal = scaled(rejected(g_normal, normal), inverse_norm)
-            g_depth = where(drawn, g_depth / maximum(opacity, at.DRAWN), 0.0)
-            g_opacity = -g_depth * depth - heeded * target.opacity_weight
-            rest -= opacity * heeded * target.opacity_weight
-            store_quads(pixels, row_in_blocks(row, column, at.REST), BLOCK_STRIDE, rest)
-            for i, value in enumerate((g_depth,) + g_normal + (g_opacity,)):  # noqa: RUF005
-                where_to = row_in_blocks(row, column, at.IMAGE_DEPTH + i)
-                store_quads(pixels, where_to, BLOCK_STRIDE, value)
+@lean_inlined
+def _smoothness(weight: float, scratch: Scratch, block: int, way: int) -> None:
+    """Both pixels' terms, between each and the next one _ACROSS or _DOWN."""
+    notes, place = scratch.notes, _place(block)
+    beside = (
+        _next(notes, place, _NORMAL, way),
+        _next(notes, place, _NORMAL + 1, way),
+        _next(notes, place, _NORMAL + 2, way),
+    )
+    step = subtract(load_vector(notes, place, _NORMAL), beside)
+    close = abs(load(notes, (place, _DEPTH)) - _next(notes, place, _DEPTH, way)) <= at.SMOOTH_DEPTH
+    counted = load(notes, (place, _COUNTED)) + _next(notes, place, _COUNTED, way)
+    delta = dot(step, step)
+    fade = quick_exp(delta * (-0.5 / at.SMOOTH_SIGMA**2 * QUICK_SCALE) + QUICK_SHIFT)
+    fade *= where(close, counted, 0.0)
+    _score(scratch, SMOOTHNESS, delta * fade)
+    slope = (2.0 - delta * at.SMOOTH_SIGMA**-2) * weight
+    store_vector(notes, place, way, scaled(step, fade * slope))
+
+
+@lean_inlined
+def _collect(scratch: Scratch, block: int) -> None:
+    """Add what the neighbours noted for a block, and go back through the two normalisations.
+
+    Both are indifferent to scale, so neither adds to REST.
+    """
+    pixels, notes, place = scratch.pixels, scratch.notes, _place(block)
+    g_depth = (
+        load(pixels, (block, at.IMAGE_DEPTH))
+        + (_right(notes, place, _TO_LEFT) + _left(notes, place, _TO_RIGHT))
+        + (_below(notes, place, _TO_ABOVE) + _above(notes, place, _TO_BELOW))
+    )
+    opacity = 1.0 - load(pixels, (block, at.CLEAR))
+    g_depth = where(opacity > at.DRAWN, g_depth / maximum(opacity, at.DRAWN), 0.0)
+    g_opacity = load(pixels, (block, at.OF_OPACITY)) - g_depth * load(notes, (place, _DEPTH))
+    store(pixels, (block, at.IMAGE_DEPTH), g_depth)
+    store(pixels, (block, at.OF_OPACITY), g_opacity)
+
+    own = add(load_vector(notes, place, _ACROSS), load_vector(notes, place, _DOWN))
+    others = (
+        _left(notes, place, _ACROSS) + _above(notes, place, _DOWN),
+        _left(notes, place, _ACROSS + 1) + _above(notes, place, _DOWN + 1),
+        _left(notes, place, _ACROSS + 2) + _above(notes, place, _DOWN + 2),
+    )
+    g_normal = add(load_vector(pixels, block, at.IMAGE_NORMAL), subtract(own, others))
+    g_normal = rejected(g_normal, load_vector(notes, place, _NORMAL))
+    g_normal = scaled(g_normal, load(pixels, (block, at.INVERSE_NORM)))
+    store_vector(pixels, block, at.IMAGE_NORMAL, g_normal)
 
 
 @lean
 def score_tile(
-    view: View,
-    image: Array,
-    target: Target,
-    corner: tuple[int, int],
-    scratch: Scratch,
-    scores: Array,
+    view: View, target: Target, corner: tuple[int, int], scratch: Scratch, scores: Array
 ) -> None:
-    """Write a tile's (SCORES,) `scores`, and prepare its blocks for the backward pass.
+    """Write a blended tile's (SCORES,) `scores`, and prepare its blocks for the backward pass.
 
     Each block gets the gradients of its colour, depth, normal and opacity sums, and in REST the
     gradient dotted with all that the pixel blends.
     """
-    pixels, halo, lanes = scratch.pixels, scratch.halo, scratch.square
+    assume_shapes(scratch)
+    assume(scratch.notes.shape[1] == _NOTES)
+    assume(scratch.notes.shape[2] == LANES)
     for column in range(SCORES):
-        store(lanes, column, 0.0)
-    if target.consistency_weight > 0:
-        _depth_normals(view, image, corner[0], corner[1], halo)
-    _losses_at(image, target, corner[0], corner[1], halo, pixels, lanes)
+        store(scratch.square, column, 0.0)
+    for block in range(at.BLOCKS):
+        _color_loss(target, _in_target(corner, block), scratch, block)
+        _depth_loss(target, _in_target(corner, block), scratch, block)
+    for block in range(at.BLOCKS):
+        _consistency(view, target.consistency_weight, corner, scratch, block)
+        _smoothness(target.smoothness_weight, scratch, block, _ACROSS)
+        _smoothness(target.smoothness_weight, scratch, block, _DOWN)
+    for block in range(at.BLOCKS):
+        _collect(scratch, block)
     for column in range(SCORES):
-        scores[column] = total(load(lanes, column))
+        scores[column] = total(load(scratch.square, column))

@@ -11,28 +11,31 @@ from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.errors import InputError
 from trace_core.snapshot import Rendering
-from trace_mapping.keyframes import Keyframe, inner, padded_shape, tile_shape
-from trace_mapping.raster import (
-    backward,
-    batches,
-    binning,
-    culling,
-    forward,
-    losses,
-    statistics,
-    update,
-)
+from trace_mapping.keyframes import Keyframe, inner, padded_shape
+from trace_mapping.raster import batches, binning, culling, losses, statistics, tiles, update
 from trace_mapping.raster import layout as at
 from trace_mapping.raster.access import aligned_empty, aligned_zeros
 from trace_mapping.raster.jobs import new_counters
 from trace_mapping.raster.layout import Lists, Rules, Scratch, Tape, Target, View
 from trace_mapping.raster.simd import LANES
+from trace_mapping.raster.views import view_from, view_of
 from trace_mapping.settings import SurfelSettings
 from trace_mapping.store import SurfelStore
 
 _PARTS_PER_THREAD = 8
 _PAGE = 4096  # bytes
 _MAX_ENTRIES, _MAX_PAIRS = 50_000_000, 100_000_000  # 4 and 7 GB of work space
+_NO_IMAGE = np.zeros((0, 0, 0), np.float32)
+_NO_PLANE, _ZEROS = np.zeros((0, 0), np.uint8), np.zeros(3, np.float32)
+_NO_TARGET = Target(
+    _NO_IMAGE.astype(np.uint8),
+    _NO_PLANE.astype(np.uint16),
+    0.0,
+    _NO_PLANE,
+    _ZEROS,
+    _ZEROS,
+    *np.zeros(6, np.float32),
+)
 
 
 class Sighting(NamedTuple):
@@ -74,21 +77,20 @@ class CpuRasteriser:
     def __init__(self, store: SurfelStore, settings: SurfelSettings) -> None:
         self._store, self._settings = store, settings
         self._rules = rules_from(settings)
-        self._gap: Any = np.float32(settings.occlusion_gap or at.ENDLESS)
         self._pool: dict[str, Array] = {}
-        self._image = np.zeros((0, 0, 0), np.float32)
+        self._image = _NO_IMAGE
         self._tape_room = 0
         self._all_scratches = _new_scratches(numba.get_num_threads())
         self._drawn: tuple[View, Lists, Tape]
 
     def render(self, camera: Camera, pose: Array) -> Rendering:
         """The view from a (4, 4) camera-to-world pose."""
-        view = self._view(camera, pose)
+        view = view_from(camera, pose, self._settings)
         chunks, boxes = self._in_frustum(view)
         if self._settings.occlusion_gap:
             culling.guess_reach(view, boxes)
         image = aligned_empty((at.PLANES, *padded_shape(camera)))
-        wrong = self._draw(view, chunks, boxes, image, taped=False) > view.reach
+        wrong = self._draw(view, chunks, boxes, image, taped=False)[0] > view.reach
         if wrong.any():
             view.reach[:] = wrong * at.ENDLESS
             self._draw(view, chunks, boxes, image, taped=False)
@@ -104,7 +106,7 @@ class CpuRasteriser:
         gradients = self._buffer("gradients", groups, (at.TRAINED, LANES))
         scores = []
         for keyframe in batch:
-            scores.append(self.backward(keyframe, gradients))
+            scores.append(self.backward(keyframe, gradients, shown=watch is not None))
             if watch:
                 watch(keyframe, _rendering(self._image, keyframe.camera))
         if groups:
@@ -118,29 +120,27 @@ class CpuRasteriser:
     def flush(self) -> None:
         """Bring the store up to date with training. Here it always is."""
 
-    def backward(self, keyframe: Keyframe, gradients: Array) -> Array:
-        """Add one view's gradient to (groups, TRAINED, 16) `gradients`; if that is empty, step."""
-        store, target = self._store, self._target(keyframe)
-        self.look(keyframe)
-        view, lists, tape = self._drawn
-        scores = np.zeros((view.reach.size, losses.SCORES), np.float32)
-        scratches = self._scratches
-        backward.backward(view, lists, tape, self._image, target, scores, new_counters(), scratches)
-        surfels = store.params, store.harmonics, store.moments, store.bounds
+    def backward(self, keyframe: Keyframe, gradients: Array, shown: bool = False) -> Array:
+        """Add one view's gradient to (groups, TRAINED, 16) `gradients`; if that is empty, step.
+
+        The view is kept as an image only if it is to be `shown`.
+        """
+        store, view, target = self._store, view_of(keyframe, self._settings), self._target(keyframe)
+        image = self._image_for(keyframe.camera) if shown else _NO_IMAGE
+        _, scores = self._draw(view, *self._in_frustum(view), image, target)
+        surfels, squares = (
+            (store.params, store.harmonics, store.moments, store.bounds),
+            self._scratches.square,
+        )
         update.update(
-            view, lists, *surfels, gradients, self._rules, new_counters(), scratches.square
+            view, self._drawn[1], *surfels, gradients, self._rules, new_counters(), squares
         )
         return scores.sum(0) / (view.width * view.height)
 
     def look(self, keyframe: Keyframe, front_only: bool = False) -> Rendering:
-        """A keyframe's view, no deeper than its depth warrants. The next call overwrites it."""
-        view = self._view(
-            keyframe.camera, keyframe.pose, self._settings.training_sigmas, front_only
-        )
-        view.reach[:] = np.minimum(keyframe.deepest + self._gap, at.ENDLESS)
-        if self._image.shape[1:] != padded_shape(keyframe.camera):
-            self._image = _new_image(keyframe.camera)
-        self._draw(view, *self._in_frustum(view), self._image)
+        """A keyframe's view, as training draws it. The next call overwrites it."""
+        view = view_of(keyframe, self._settings)._replace(front_only=front_only)
+        self._draw(view, *self._in_frustum(view), self._image_for(keyframe.camera))
         return _rendering(self._image, keyframe.camera)
 
     def look_after_removal(self, keyframe: Keyframe) -> Rendering:
@@ -165,7 +165,7 @@ class CpuRasteriser:
 
     def fisher(self, camera: Camera, pose: Array) -> tuple[Array, Array]:
         """(V,) surfel indices and their (V, 4) information on x, y, z and the opacity logit."""
-        view, image = self._view(camera, pose), _new_image(camera)
+        view, image = view_from(camera, pose, self._settings), _new_image(camera)
         self._draw(view, *self._in_frustum(view), image)
         _, lists, tape = self._drawn
         statistics.fisher_moments(
@@ -185,21 +185,10 @@ class CpuRasteriser:
         numbers: Any = np.array([1 / max(s.color_knee, 1e-12), s.depth_noise, *weights], np.float32)
         return Target(k.color, k.depth, k.depth_unit, k.ignored, k.gain, k.offset, *numbers)
 
-    def _view(
-        self, camera: Camera, pose: Array, sigmas: float = at.SIGMAS, front_only: bool = False
-    ) -> View:
-        return View(
-            np.array(pose[:3], np.float32, order="C"),
-            *camera.intrinsics,
-            int(camera.width),
-            int(camera.height),
-            float(self._settings.near_plane),
-            float(self._settings.low_pass),
-            float(sigmas),
-            self._gap,
-            front_only,
-            np.full(tile_shape(camera), at.ENDLESS, np.float32),
-        )
+    def _image_for(self, camera: Camera) -> Array:
+        if self._image.shape[1:] != padded_shape(camera):
+            self._image = _new_image(camera)
+        return self._image
 
     def _in_frustum(self, view: View) -> tuple[Array, Array]:
         most = len(self._store.bounds)
@@ -209,21 +198,31 @@ class CpuRasteriser:
         return chunks[:count], boxes[:count]
 
     def _draw(
-        self, view: View, chunks: Array, boxes: Array, image: Array, taped: bool = True
-    ) -> Array:
-        """Draw the tiles of positive reach. Returns the reach that each tile needed."""
+        self,
+        view: View,
+        chunks: Array,
+        boxes: Array,
+        image: Array,
+        target: Target = _NO_TARGET,
+        taped: bool = True,
+    ) -> tuple[Array, Array]:
+        """As `tiles.draw`. Returns the reach that each tile needed, and its scores."""
         lists, needed = self._listed(view, chunks, boxes), np.zeros_like(view.reach)
+        scores = np.zeros((view.reach.size, losses.SCORES), np.float32)
         while True:
             tape = self._blank_tape(lists, self._tape_room if taped else 0)
-            forward.draw(view, lists, tape, image, needed, new_counters(), self._scratches)
+            tiles.draw(
+                view, lists, tape, image, target, needed, scores, new_counters(), self._scratches
+            )
             if not taped or not tape.usage[:, at.MISSED].any():
                 self._drawn = view, lists, tape
-                return needed
-            asked = int(tape.usage[:, at.ASKED].sum())
+                return needed, scores
+            asked, threads = int(tape.usage[:, at.ASKED].sum()), len(tape.usage)
             _check_work(asked, _MAX_PAIRS, "blocks of 4 x 4 pixels")
             # The end of each thread's stretch may be too short for a batch.
-            spare = len(tape.usage) * at.BATCH * at.BLOCKS + 8 * len(tape.runs)
-            self._tape_room = asked * 9 // 8 + spare
+            room = asked * 9 // 8 + threads * at.BATCH * at.BLOCKS + 8 * len(tape.runs)
+            # In training, one tile may need more than a thread's share of that.
+            self._tape_room = room if room > self._tape_room else 2 * self._tape_room
 
     def _blank_tape(self, lists: Lists, room: int) -> Tape:
         room += numba.get_num_threads() * at.QUEUE
@@ -236,7 +235,7 @@ class CpuRasteriser:
 
     def _listed(self, view: View, chunks: Array, boxes: Array) -> Lists:
         """Project the groups that some tile reaches, and list their splats by tile."""
-        threads, tiles, buffer = numba.get_num_threads(), view.reach.size, self._buffer
+        threads, cells, buffer = numba.get_num_threads(), view.reach.size, self._buffer
         kept = buffer("kept", len(chunks) * LANES, dtype=np.int32)
         count = culling.within_reach(view.reach, chunks, boxes, kept)
         parts = threads * _PARTS_PER_THREAD
@@ -245,8 +244,8 @@ class CpuRasteriser:
             buffer("splats", count * LANES, (LANES,)),
             buffer("spans", count, (5, LANES)),
             buffer("first slot", count + 1, dtype=np.int64),
-            buffer("cursors", parts * tiles, dtype=np.int64).reshape(parts, tiles),
-            buffer("first entry", tiles + 1, dtype=np.int64),
+            buffer("cursors", parts * cells, dtype=np.int64).reshape(parts, cells),
+            buffer("first entry", cells + 1, dtype=np.int64),
         )
         lists = Lists(*projected, *self._entry_buffers(0))
         store = self._store
@@ -287,13 +286,14 @@ def _new_scratches(threads: int) -> Scratch:
 
     return Scratch(
         pixels=each(at.BLOCKS, at.ROWS, LANES),
+        finished=each(8, at.ROWS, LANES),
         splats=each(at.BATCH, LANES),
         sums=each(at.BATCH, LANES),
         covers=each(8, at.BATCH, dtype=np.uint8),
         marks=each(at.BLOCKS, at.BATCH // 64, dtype=np.uint64),
         shares=each(at.BATCH, LANES),
         square=each(LANES, LANES),
-        halo=each(*losses.HALO_SHAPE),
+        notes=each(*losses.NOTES_SHAPE),
         counts=each(binning.RADIX, dtype=np.uint32),
     )
 

@@ -20,7 +20,7 @@ LANES = 16
 
 I32 = ir.IntType(32)
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_INTEGERS = ir.VectorType(I32, LANES)
+INTEGERS = ir.VectorType(I32, LANES)
 _FLAGS = ("contract", "arcp", "nsz", "afn")
 # Shuffles of two values that take the first halves, quads, pairs or single lanes of each in turn.
 _HALVES, _QUADS = np.r_[0:8, 16:24], np.r_[0:4, 16:20, 8:12, 24:28]
@@ -142,14 +142,14 @@ def floor(builder: Any, value: Any) -> Any:
 @_function(lanes(lanes))
 def power_of_two(builder: Any, exponent: Any) -> Any:
     """2 ** exponent, for whole exponents from -126 to 127."""
-    biased = builder.add(builder.fptosi(exponent, _INTEGERS), _INTEGERS([127] * LANES))
-    return builder.bitcast(builder.shl(biased, _INTEGERS([23] * LANES)), FLOATS)
+    biased = builder.add(builder.fptosi(exponent, INTEGERS), INTEGERS([127] * LANES))
+    return builder.bitcast(builder.shl(biased, INTEGERS([23] * LANES)), FLOATS)
 
 
 @_function(lanes(lanes))
 def pattern(builder: Any, value: Any) -> Any:
     """Each lane's bit pattern, as a number: close to 2 ** 23 * (127 + log2(value))."""
-    return builder.sitofp(builder.bitcast(value, _INTEGERS), FLOATS)
+    return builder.sitofp(builder.bitcast(value, INTEGERS), FLOATS)
 
 
 @_function(types.uint64(_mask))
@@ -178,6 +178,30 @@ def assume(builder: Any, fact: Any) -> Any:
     """Let the compiler rely on something that is always true."""
     builder.assume(fact)
     return fact
+
+
+@intrinsic
+def alike_halves(_: Any, value: Any) -> Any:
+    """A value whose two halves are equal. Where they are two registers, one then serves both."""
+
+    def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        if "+avx512f" in context.codegen().magic_tuple()[2]:
+            return args[0]
+        return shuffle(builder, args[0], args[0], np.arange(LANES) % 8)
+
+    return lanes(lanes), generate
+
+
+def _neighbours(across: int, down: int) -> Any:
+    """Of two blocks of 4 x 4 lanes, the first's neighbours one way; the second lies beyond it."""
+    row, column = np.arange(LANES) // 4 + down, np.arange(LANES) % 4 + across
+    beyond = (row % 4 != row) | (column % 4 != column)
+    order = row % 4 * 4 + column % 4 + LANES * beyond
+    return _function(lanes(lanes, lanes))(lambda builder, a, b: shuffle(builder, a, b, order))
+
+
+from_left, from_right = _neighbours(-1, 0), _neighbours(1, 0)
+from_above, from_below = _neighbours(0, -1), _neighbours(0, 1)
 
 
 def _reduce(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:

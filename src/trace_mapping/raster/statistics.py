@@ -131,7 +131,7 @@ def _accumulate_tiles(
         _start_tile(view, plane, tile, scratch.pixels)
         for batch in batches_of(lists, tile):
             if moments:
-                open_batch(view, lists, tape, tile, batch, scratch)
+                open_batch(view, lists, tape, tile, batch, scratch, False)
                 for block in range(at.BLOCKS):
                     _moments_of_block(tape, batch, block, scratch)
             else:

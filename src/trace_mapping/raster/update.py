@@ -8,7 +8,7 @@ from numba import prange
 from trace_core.arrays import Array
 from trace_core.jit import lean, lean_inlined, shared_parallel_kernel
 from trace_mapping.raster import layout as at
-from trace_mapping.raster.access import load, store
+from trace_mapping.raster.access import load, prefetch, store
 from trace_mapping.raster.algebra import (
     Lanes,
     Vector,
@@ -28,6 +28,7 @@ from trace_mapping.raster.simd import LANES, bits, full, greatest, maximum, sqrt
 #: A surfel that has less total weight in a view than this many pixels takes no step from it.
 MIN_WEIGHT = 0.02
 MAX_LOGIT = 9.0
+_LOOK_AHEAD = 48  # slots
 _LOG_BETA1, _LOG_BETA2 = math.log(at.BETA1), math.log(at.BETA2)
 
 
@@ -37,6 +38,7 @@ def gather_sums(lists: Lists, g: int, square: Array) -> tuple[Lanes, ...]:
     for lane in range(LANES):
         store(square, lane, 0.0)
     for slot in range(lists.first_slot[g], lists.first_slot[g + 1]):
+        prefetch(lists.sums, slot + _LOOK_AHEAD)
         lane = lists.owners[slot] & (LANES - 1)
         store(square, lane, load(square, lane) + load(lists.sums, slot))
     return transposed(load_square(square))

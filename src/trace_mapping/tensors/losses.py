@@ -47,9 +47,12 @@ def training_loss(
 
 
 def _neighbours(values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """(H, W, C) values to the left, right, above and below; zero beyond the image."""
+    """(H, W, C) values to the left, right, above and below; zero beyond the image or the tile."""
     padded = pad(values, (0, 0, 1, 1, 1, 1))
-    return padded[1:-1, :-2], padded[1:-1, 2:], padded[:-2, 1:-1], padded[2:, 1:-1]
+    rows, columns = (torch.arange(n, device=values.device) % at.TILE for n in values.shape[:2])
+    rows, columns, last = rows[:, None, None], columns[:, None], at.TILE - 1
+    left, right = padded[1:-1, :-2] * (columns > 0), padded[1:-1, 2:] * (columns < last)
+    return left, right, padded[:-2, 1:-1] * (rows > 0), padded[2:, 1:-1] * (rows < last)
 
 
 def _depth_normals(depth: Tensor, camera: Camera) -> Tensor:
