@@ -59,8 +59,7 @@ class Neighbourhood:
         store, most = self._store, self._settings.resident_surfels or 0
         if not (self._settings.pages and self._keyframes) or len(store) + coming <= most:
             return
-        held = store.held()
-        columns, members = _columns(held, read(store.params, held, at.CENTRE, 3))
+        columns, members = _columns(store)
         boxes = np.concatenate([boxes, Keyframes(self._keyframes[-1:]).views()])
         # A page's bounds reach beyond its column.
         margin = at.SIGMAS * self._settings.max_scale + 0.1
@@ -69,11 +68,8 @@ class Neighbourhood:
         order = spare[np.argsort(-gaps, kind="stable")]
         gone = np.cumsum([len(members[i]) for i in order])
         going = order[: np.searchsorted(gone, len(store) + coming - _KEPT * most) + 1]
-        if len(going):
-            self.pages.put(store.subset(members[i]) for i in going)
-            store.remove(np.concatenate([members[i] for i in going]))
-            store.tidy()
-            release_freed()
+        self._put_away([members[i] for i in going])
+        release_freed()
 
     def at_hand(self) -> Sequence[Keyframe]:
         """The keyframes that can be trained on. The others' images are put away."""
@@ -118,11 +114,21 @@ class Neighbourhood:
                 copy.extend(page.open())
         return copy, rasteriser
 
-    def shrink(self) -> None:
-        """Free what a map that has pages can get back from disk."""
-        self._drawn = None
-        for keyframe in self._keyframes if self.pages else ():
-            keyframe.put_away()
+    def vacate(self) -> None:
+        """If a part of the map is away, put all of it away."""
+        if self.pages:
+            self._drawn = None
+            for keyframe in self._keyframes:
+                keyframe.put_away()
+            self._put_away(_columns(self._store)[1])
+            release_freed()
+
+    def _put_away(self, members: list[Array]) -> None:
+        """Make a page of the surfels at each of these indices."""
+        if members := [index for index in members if len(index)]:
+            self.pages.put(map(self._store.subset, members))
+            self._store.remove(np.concatenate(members))
+            self._store.tidy()
 
     def _take_back(self, chosen: Array) -> None:
         if chosen.any():
@@ -130,8 +136,10 @@ class Neighbourhood:
                 self._store.extend(part)
 
 
-def _columns(index: Array, centres: Array) -> tuple[Array, list[Array]]:
-    """The (C, 2, 3) columns that hold (N, 3) centres, and the part of the (N,) index in each."""
+def _columns(store: SurfelStore) -> tuple[Array, list[Array]]:
+    """The (C, 2, 3) columns that hold a store's surfels, and the indices of those in each."""
+    index = store.held()
+    centres = read(store.params, index, at.CENTRE, 3)
     keys = np.floor(np.nan_to_num(centres - _CORNER) / _COLUMN).astype(np.int32)
     codes = keys @ np.array([2**40, 2**20, 1])
     order = np.argsort(codes, kind="stable")

@@ -318,8 +318,12 @@ class SurfelMap:
 
     def mesh(self) -> Mesh:
         """The map's surface. It is empty for an empty map."""
-        self._near.shrink()
+        self.vacate()
         return meshing.mesh_of(self.settings, self, self._keyframes, self.render)
+
+    def vacate(self) -> None:
+        """Free the memory of a map that has pages. What is needed comes back by itself."""
+        self._near.vacate()
 
     def state_dict(self) -> State:
         counters = {

@@ -88,6 +88,7 @@ def run_mission(
         folder.bind(fingerprint(settings.mission.scene))
         if resume and (state := folder.saved_state()):
             loop.restore(state)
+            del state  # It is as large as the map.
         progress(0.0, "loading kernels; the first run compiles them")
         if settings.mission.clock == "measured":
             warm_up_mapping(settings.surfels.method)

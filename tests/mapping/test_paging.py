@@ -88,6 +88,9 @@ def test_it_draws_sums_and_meshes_as_if_all_were_in_memory(pair, monkeypatch):
     found = away.mesh()
     assert meshing.pieces(found).max() == 0
     assert len(found.vertices) == pytest.approx(len(expected.vertices), rel=0.002)
+    assert (len(away._store), len(away)) == (0, len(whole))
+    away.train(5)
+    assert away.training_views == whole.training_views + 5
 
 
 def test_pages_follow_closures_small_and_large_and_the_exposure(pair):
