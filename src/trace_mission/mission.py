@@ -145,8 +145,9 @@ class _Ending:
         track = np.array(record.times), np.array(record.states)
         scores_map = self._simulation.settings.evaluation.views > 0
         mesh = (self._mesh or surfels.mesh()) if scores_map else None
-        self._mesh = None  # The report needs the memory.
         scores = self._scorer.score(self._folder, surfels, mesh, *track)
+        self._mesh = mesh = None  # What follows needs the memory.
+        surfels.vacate()
         if ergodic := self._scorer.note_ergodicity(record):
             self._folder.save_record(record, self._simulation.robot, self._scorer.to_user)
         return scores | ergodic
