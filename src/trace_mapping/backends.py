@@ -7,8 +7,10 @@ import importlib.metadata
 import importlib.util
 import logging
 import os
+import statistics
 import textwrap
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from trace_core.arrays import Array
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 _DRIVER = "/dev/nvidiactl"  # exists where NVIDIA's driver is loaded
 _CHECK_FAILED = "gsplat failed its start-up check"
+_TRIAL, _WARM_UP = 10, 3  # steps that each back end takes in a race, and the first, untimed ones
 _log = logging.getLogger(__name__)
 
 
@@ -43,6 +46,61 @@ class Backend(Protocol):
 
     def flush(self) -> None:
         """Bring the store up to date with the steps taken."""
+
+
+class Race:
+    """Two back ends for one store. Each takes a few real steps, and the faster takes the rest.
+
+    A GPU gains with the images' size, so after a loss it runs again once they have doubled.
+    """
+
+    def __init__(
+        self,
+        store: SurfelStore,
+        gpu: Backend,
+        cpu: Backend,
+        timer: Callable[[], float] = time.perf_counter,
+    ) -> None:
+        self._store, self._gpu, self._cpu, self._timer = store, gpu, cpu, timer
+        self._current, self.name = gpu, gpu.name
+        self._times: list[float] = []  # seconds a pixel: the GPU's trial, then the CPU's
+        self._pixels = 0  # of the largest view in that race
+
+    def render(self, camera: Camera, pose: Array) -> Rendering:
+        return self._current.render(camera, pose)
+
+    def step(self, batch: Sequence[Keyframe], watch: Watcher | None = None) -> Array:
+        sizes = [keyframe.camera.width * keyframe.camera.height for keyframe in batch]
+        if len(self._times) == 2 * _TRIAL:
+            if self._current is self._gpu or max(sizes) < 2 * self._pixels:
+                return self._current.step(batch, watch)
+            self._times.clear()
+        self._turn_to(self._gpu if len(self._times) < _TRIAL else self._cpu)
+        began = self._timer()
+        scores = self._current.step(batch, watch)
+        self._times.append((self._timer() - began) / sum(sizes))
+        self._pixels = max(self._pixels, *sizes)
+        if len(self._times) == 2 * _TRIAL:
+            self._judge()
+        return scores
+
+    def set_pace(self, pace: float) -> None:
+        self._gpu.set_pace(pace)
+        self._cpu.set_pace(pace)
+
+    def flush(self) -> None:
+        self._current.flush()
+
+    def _judge(self) -> None:
+        gpu, cpu = (statistics.median(self._times[i + _WARM_UP : i + _TRIAL]) for i in (0, _TRIAL))
+        self._turn_to(self._gpu if gpu < cpu else self._cpu)
+        _log.info("Training on %s: a GPU step takes %.2f of the CPU's time.", self.name, gpu / cpu)
+
+    def _turn_to(self, backend: Backend) -> None:
+        if backend is not self._current:
+            self._current.flush()
+            self._store.version += 1  # The CPU's training does not count as an edit.
+            self._current, self.name = backend, backend.name
 
 
 class BackendChoice(NamedTuple):
@@ -83,16 +141,18 @@ def choose_backend(name: str) -> BackendChoice:
 
 
 def open_backend(store: SurfelStore, settings: SurfelSettings) -> Backend | None:
-    """The GPU back end for a store; None where the CPU's is to be used."""
+    """The GPU back end for a store, in a race unless it was asked for; None where there is none."""
     choice = choose_backend(settings.backend)
     if choice.name == "cpu":
         if settings.backend == "auto":
             _warn_of_idle_gpu(choice.reason)
         return None
+    from trace_mapping.raster.rasteriser import CpuRasteriser
     from trace_mapping.tensors.gsplat_2dgs import rasterise
     from trace_mapping.tensors.trainer import TorchBackend
 
-    return TorchBackend("gsplat", store, settings, rasterise, "cuda")
+    gpu = TorchBackend("gsplat", store, settings, rasterise, "cuda")
+    return gpu if settings.backend == "gpu" else Race(store, gpu, CpuRasteriser(store, settings))
 
 
 @functools.cache

@@ -24,7 +24,8 @@ class SurfelSettings(Group):
     """Seeding, training and meshing of the surfel map."""
 
     backend: Literal["auto", "cpu", "gpu"] = Field(
-        "auto", description="The rasteriser: `auto` takes gsplat where CUDA works, else the CPU."
+        "auto",
+        description="The rasteriser: where CUDA works, `auto` times both and takes the faster.",
     )
     method: Literal["adaptive", "paper"] = Field(
         "adaptive", description="Seeding and training schedule: ours, or the published one."

@@ -6,10 +6,12 @@ import importlib.util
 import numpy as np
 import pytest
 import torch
-from mapping.stage import WALL, color_error, from_aside, photograph, random_surfels, settings_of
+from mapping.stage import WALL, color_error, discs, from_aside, photograph, settings_of
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from trace_core.camera import Camera
 from trace_core.errors import InputError
+from trace_core.poses import transform
 from trace_mapping import backends, surfel_map
 from trace_mapping.keyframes import Keyframe
 from trace_mapping.raster import losses
@@ -128,7 +130,27 @@ def test_a_map_trains_in_torch_as_it_does_on_the_cpu(rasterise, method, monkeypa
     assert errors[0] < 0.8 * before
 
 
-def test_a_step_sends_only_poses_and_exposures_and_fetches_only_scores(monkeypatch):
+@pytest.mark.parametrize("count", [0, 20], ids=["none", "behind"])
+def test_an_empty_view_gives_the_background_and_moves_nothing(rasterise, count):
+    store, keyframe = SurfelStore(), Keyframe.of(photograph([WALL], camera=TINY))
+    store.add(discs(transform(keyframe.pose, np.tile([0, 0, -1], (count, 1)))))
+    before = store.params.copy()
+    backend = TorchBackend("torch", store, settings_of("adaptive"), rasterise, "cpu")
+    assert not any(plane.any() for plane in backend.render(TINY, keyframe.pose))
+    assert np.isfinite(backend.step([keyframe])).all()
+    backend.flush()
+    np.testing.assert_array_equal(store.params, before)
+
+
+class Counter(TorchDispatchMode):
+    operations = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.operations += not function.is_view
+        return function(*args, **kwargs or {})
+
+
+def test_a_step_works_on_what_is_in_view_in_few_operations_and_transfers(monkeypatch):
     """Tensors on the meta device hold no values: reading one fails, as does mixing in the CPU's."""
     gsplat = pytest.importorskip("gsplat")
     from trace_mapping.tensors import gsplat_2dgs
@@ -136,16 +158,19 @@ def test_a_step_sends_only_poses_and_exposures_and_fetches_only_scores(monkeypat
     def blend(means, quats, scales, opacities, colors, viewmats, Ks, width, height, **_):
         every = means, quats, scales, opacities, colors, viewmats, Ks
         assert all(each.is_meta for each in every)
+        drawn.append(len(means))
         total = sum(each.sum() for each in every)
         return [total.expand(1, height, width, channels) for channels in (8, 1, 3)]
 
     monkeypatch.setattr(gsplat, "rasterization_2dgs", blend)
-    store, sent, fetched, tensor = SurfelStore(), [], [], torch.tensor
-    store.add(random_surfels(40))
-    backend = TorchBackend("meta", store, settings_of("adaptive"), gsplat_2dgs.rasterise, "meta")
+    store, drawn, sent, fetched, tensor = SurfelStore(), [], [], [], torch.tensor
     batch = [Keyframe.of(photograph([WALL], camera=TINY))]
+    # A group in view, one behind the wall, and one behind the camera.
+    for depth in (batch[0].metres().max(), batch[0].metres().max() + 1, -1):
+        store.add(discs(transform(batch[0].pose, np.tile([0, 0, depth], (16, 1)))))
+    backend = TorchBackend("meta", store, settings_of("adaptive"), gsplat_2dgs.rasterise, "meta")
     monkeypatch.setattr(
-        torch.Tensor, "cpu", lambda self: fetched.append(self.shape) or torch.zeros(self.shape)
+        torch.Tensor, "cpu", lambda self: fetched.append(self.shape) or torch.ones(self.shape)
     )
     backend.step(batch)
     monkeypatch.setattr(
@@ -153,5 +178,39 @@ def test_a_step_sends_only_poses_and_exposures_and_fetches_only_scores(monkeypat
         "tensor",
         lambda values, **how: sent.append(np.shape(values)) or tensor(values, **how),
     )
-    backend.step(batch)
-    assert sent == [(4, 4), (3,), (3,)] and fetched == [(1, losses.SCORES)] * 2
+    with Counter() as counter:
+        backend.step(batch)
+    assert drawn == [16, 16] and counter.operations < 400
+    # The pose, the groups and the exposure go out; scores and the groups' radii come back.
+    assert sent == [(4, 4), (1,), (2, 3)] and fetched == [(1 + losses.SCORES,)] * 2
+
+
+class Timed:
+    """A back end whose steps advance a clock by a fixed time and a time for each pixel."""
+
+    def __init__(self, name, clock, fixed, per_pixel):
+        self.name, self._clock, self._costs = name, clock, (fixed, per_pixel)
+        self.steps = self.unflushed = 0
+
+    def step(self, batch, watch):
+        slow_start = 100 * (self.steps == 0)
+        self._clock[0] += slow_start + np.dot(self._costs, (1, batch[0].depth.size))
+        self.steps, self.unflushed = self.steps + 1, self.unflushed + 1
+
+    def flush(self):
+        self.unflushed = 0
+
+
+def test_auto_takes_the_faster_and_tries_the_gpu_again_on_larger_images():
+    clock, store = [0.0], SurfelStore()
+    gpu, cpu = Timed("gsplat", clock, 1.0, 0.0), Timed("cpu", clock, 0.0, 1e-4)
+    race = backends.Race(store, gpu, cpu, lambda: clock[0])
+    small, large = ([Keyframe.of(photograph([WALL], camera=TINY.resized(n, n)))] for n in (32, 128))
+    for _ in range(50):
+        race.step(small)
+    assert (race.name, gpu.steps, gpu.unflushed) == ("cpu", 10, 0)
+    version = store.version
+    for _ in range(25):
+        race.step(large)
+    # The GPU has been told to fetch what the CPU trained.
+    assert (race.name, cpu.steps) == ("gsplat", 50) and store.version > version

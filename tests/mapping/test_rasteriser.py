@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 from trace_core.camera import Camera, Frame
 from trace_core.poses import compose, level_rotation, transform
 from trace_core.surfels import Surfels
+from trace_mapping.backends import Race
 from trace_mapping.keyframes import Keyframe
 from trace_mapping.methods import quadtree
 from trace_mapping.raster import culling, tiles
@@ -308,6 +309,26 @@ def test_training_in_torch_takes_the_same_steps(views):
     moved = np.abs(ours) > 1e-4
     assert moved.mean() > 0.3
     assert np.quantile(np.abs(ours - theirs)[moved] / np.abs(ours[moved]), 0.8) < 0.05
+
+
+def test_a_race_takes_the_steps_of_one_back_end_and_torch_keeps_its_spheres_fitted():
+    camera, stores = camera_of(40, 24), [scattered(5, 70, depths=(1, 3)) for _ in range(2)]
+    settings = DEFAULT.model_copy(update={"max_scale": 1.0, "max_aspect": 50})
+    start, batch = read(stores[0].params, stores[0].held(), 0, at.TRAINED), [keyframe_of(camera, 0)]
+    in_torch = TorchBackend("reference", stores[1], settings, reference.rasterise, "cpu")
+    clock = iter(np.arange(40) ** 2)  # ever slower, so the first to run wins
+    race = Race(stores[1], in_torch, CpuRasteriser(stores[1], settings), lambda: next(clock))
+    alone, before = CpuRasteriser(stores[0], settings), stores[0].bounds.copy()
+    for step in range(24):
+        alone.step(batch)
+        race.step(batch)
+        if step == 5:
+            grown = np.abs(stores[0].bounds - before).max()
+            np.testing.assert_allclose(in_torch._bounds, stores[0].bounds, atol=0.1 * grown)
+    race.flush()
+    ours, theirs = (read(store.params, store.held(), 0, at.TRAINED) - start for store in stores)
+    assert race.name == "reference" and len(stores[1].held()) == 70
+    assert np.median(np.abs(ours - theirs)[ours != 0] / np.abs(ours[ours != 0])) < 0.03
 
 
 def test_fisher_information_equals_per_pixel_autograd():

@@ -6,7 +6,9 @@ occlusion gap, so up to a tenth of a far surface can show through a near one, in
 """
 
 import fcntl
+import functools
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import gsplat
@@ -51,8 +53,9 @@ def rasterise(splats: Splats, camera: Camera, pose: Tensor, settings: SurfelSett
     # gsplat would fill seven channels up to eight with uninitialised memory.
     channels = pad(channels, (0, 1))
     sums, opacity, normal = _blend(_adapted(splats, f, pose, settings), channels, camera, pose)
-    depth = sums[..., 4] + (sums[..., 5:7] * (lens.pixels - lens.centre)).sum(-1)
-    return Image.of_sums(sums[..., :3], depth, normal, opacity, sums[..., 3])
+    color, confidence, plane, _ = sums.split([3, 1, 3, 1], -1)
+    depth = (plane * lens.off_axis).sum(-1)
+    return Image.of_sums(color, depth, normal, opacity, confidence.squeeze(-1))
 
 
 def _adapted(splats: Splats, f: Footprints, pose: Tensor, settings: SurfelSettings) -> Splats:
@@ -61,7 +64,7 @@ def _adapted(splats: Splats, f: Footprints, pose: Tensor, settings: SurfelSettin
     # would make the host wait for their number.
     centres = torch.where(f.shown[:, None], splats.centres - pose[:3, 3], -pose[:3, 2])
     # gsplat adds no variance on screen, so each axis is lengthened by as much.
-    scales = splats.scales * (1 + settings.low_pass / f.axes.square().sum(1).clamp_min(1e-8)).sqrt()
+    scales = splats.scales * (1 + settings.low_pass / (f.axes.square().sum(1) + 1e-8)).sqrt()
     # gsplat skips a surfel that would end a pixel, so one of alpha 0.999 could leave a tenth of it
     # open.
     return splats._replace(centres=centres, scales=scales, opacities=splats.peaks())
@@ -74,11 +77,8 @@ def _blend(
     if not len(channels):
         blank = channels.sum(0).expand(camera.height, camera.width, -1)
         return blank, blank[..., 0], blank[..., :3]
-    lens = lens_of(camera, pose.device, pose.dtype)
-    view, intrinsics = (torch.eye(n, dtype=pose.dtype, device=pose.device) for n in (4, 3))
+    view = torch.eye(4, dtype=pose.dtype, device=pose.device)
     view[:3, :3] = pose[:3, :3].T
-    intrinsics[:2, :2] = lens.focal.diag()
-    intrinsics[:2, 2] = lens.centre + 0.5  # gsplat's pixel centres lie at halves.
     sums, opacity, normal, *_ = gsplat.rasterization_2dgs(
         means=splats.centres,
         quats=splats.rotations,
@@ -86,11 +86,18 @@ def _blend(
         opacities=splats.opacities,
         colors=channels[None],
         viewmats=view[None],
-        Ks=intrinsics[None],
+        Ks=_intrinsics(camera, pose.device, pose.dtype)[None],
         width=camera.width,
         height=camera.height,
         near_plane=0.0,
         packed=False,
         render_mode="RGB",
     )
-    return sums[0], opacity[0, ..., 0], normal[0] @ pose[:3, :3]
+    return sums.squeeze(0), opacity.squeeze((0, 3)), normal.squeeze(0) @ pose[:3, :3]
+
+
+@functools.lru_cache(maxsize=8)
+def _intrinsics(camera: Camera, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """gsplat's pixel centres lie at halves."""
+    matrix = replace(camera, cx=camera.cx + 0.5, cy=camera.cy + 0.5).matrix()
+    return torch.tensor(matrix, dtype=dtype, device=device)

@@ -2,12 +2,12 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, pad, smooth_l1_loss
+from torch.nn.functional import pad, smooth_l1_loss
 
 from trace_core.camera import Camera
 from trace_mapping.raster import layout as at
 from trace_mapping.settings import SurfelSettings
-from trace_mapping.tensors.model import Image, lens_of
+from trace_mapping.tensors.model import Image, TensorCamera, lens_of, unit
 
 
 def training_loss(
@@ -25,48 +25,40 @@ def training_loss(
     The render is exposed by a (3,) `gain` and `offset`. (H, W) `heeded` is 0 at ignored pixels.
     Also returns the scores, as `raster.losses` orders them.
     """
-    drawn, measured = image.opacity > at.DRAWN, depth > 0
+    lens = lens_of(camera, depth.device, depth.dtype)
+    drawn, measured, zero = image.opacity > at.DRAWN, depth > 0, depth.new_zeros(())
     exposed = image.color * gain + offset
-    saturated = torch.minimum(exposed, color) > at.WHITE
-    error = (exposed - color) * ~saturated * (drawn * heeded)[..., None]
-    off = (image.depth - depth).abs() * measured * heeded
+    counted = (torch.minimum(exposed.detach(), color) <= at.WHITE) * (drawn * heeded)[..., None]
+    error = (exposed - color) * counted
+    off = (image.depth - depth) * (measured * heeded)
     noise = s.depth_noise * depth.square() + at.LEAST_NOISE
-    consistency = (
-        (1 - (image.normal * _depth_normals(image.depth, camera)).sum(-1)) * drawn
-    ).mean()
-    smoothness = (_roughness(image) * measured).mean()
-    loss = (
-        smooth_l1_loss(error, torch.zeros_like(error), beta=s.color_knee)
-        + s.depth_weight * (off - off.minimum(noise) + off.minimum(noise) ** 2 / (2 * noise)).mean()
-        - s.opacity_weight * (image.opacity * heeded).mean()
-        + s.consistency_weight * consistency
-        + s.smoothness_weight * smoothness
-    )
-    means = [error.abs().mean(), off.mean(), consistency, smoothness, error.square().mean()]
-    return loss, torch.stack(means).detach()
+    of_depth, roughness = _regularisers(image, lens)
+    consistency = (drawn.to(depth.dtype) - (image.normal * of_depth).sum(-1)).mean()
+    smoothness = (roughness * measured).mean()
+    per_pixel = noise * smooth_l1_loss(off / noise, zero.expand_as(off), reduction="none")
+    loss = smooth_l1_loss(error, zero.expand_as(error), beta=s.color_knee)
+    loss = loss.add(per_pixel.mean(), alpha=s.depth_weight)
+    loss = loss.add(consistency, alpha=s.consistency_weight)
+    loss = loss.add(smoothness, alpha=s.smoothness_weight)
+    if s.opacity_weight:
+        loss = loss.sub((image.opacity * heeded).mean(), alpha=s.opacity_weight)
+    with torch.no_grad():
+        means = error.abs().mean(), off.abs().mean(), consistency, smoothness, error.square().mean()
+        return loss, torch.stack(means)
 
 
-def _neighbours(values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """(H, W, C) values to the left, right, above and below; zero beyond the image or the tile."""
-    padded = pad(values, (0, 0, 1, 1, 1, 1))
-    rows, columns = (torch.arange(n, device=values.device) % at.TILE for n in values.shape[:2])
-    rows, columns, last = rows[:, None, None], columns[:, None], at.TILE - 1
-    left, right = padded[1:-1, :-2] * (columns > 0), padded[1:-1, 2:] * (columns < last)
-    return left, right, padded[:-2, 1:-1] * (rows > 0), padded[2:, 1:-1] * (rows < last)
+def _regularisers(image: Image, lens: TensorCamera) -> tuple[Tensor, Tensor]:
+    """The (H, W, 3) normals of the rendered depth, and the (H, W) roughness of the rendered ones.
 
-
-def _depth_normals(depth: Tensor, camera: Camera) -> Tensor:
-    points = _neighbours(lens_of(camera, depth.device, depth.dtype).rays * depth[..., None])
-    left, right, above, below = points
-    whole = torch.stack([point[..., 2:] > 0 for point in points]).all(0)
-    return normalize(torch.linalg.cross(below - above, right - left), dim=-1) * whole
-
-
-def _roughness(image: Image) -> Tensor:
-    total = torch.zeros_like(image.depth)
-    depths = _neighbours(image.depth[..., None])
-    for normal, depth in zip(_neighbours(image.normal), depths, strict=True):
-        delta = (image.normal - normal).square().sum(-1)
-        close = (image.depth - depth[..., 0]).abs() <= at.SMOOTH_DEPTH
-        total = total + close * delta * torch.exp(-delta / (2 * at.SMOOTH_SIGMA**2)) / 4
-    return total
+    As on the CPU, a pixel has no neighbours beyond its tile.
+    """
+    planes = torch.cat([lens.rays * image.depth[..., None], image.normal], -1).flatten(0, 1)
+    around = pad(planes, (0, 0, 0, 1)).index_select(0, lens.neighbours.flatten())
+    points, normals = around.unflatten(0, lens.neighbours.shape).split(3, -1)
+    left, right, above, below = points.unbind()
+    depths = points.detach()[..., 2]
+    of_depth = unit(torch.linalg.cross(below - above, right - left))
+    close = (depths - image.depth.detach()).abs() <= at.SMOOTH_DEPTH
+    delta = (normals - image.normal).square().sum(-1)
+    roughness = delta * (delta * (-0.5 / at.SMOOTH_SIGMA**2)).exp() * close
+    return of_depth * (depths > 0).all(0)[..., None], roughness.mean(0)

@@ -1,22 +1,42 @@
-"""A back end for any torch rasteriser. Surfels, moments and keyframes stay on its device."""
+"""A back end for any torch rasteriser. Surfels, moments and keyframes stay on its device.
+
+The host culls groups of surfels by their bounding spheres, and the device works on the rest only.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import softshrink
 
 from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.snapshot import Rendering
 from trace_mapping.keyframes import Keyframe, inner
 from trace_mapping.raster import layout as at
+from trace_mapping.raster.access import aligned_zeros
 from trace_mapping.raster.rasteriser import Watcher, rules_from
+from trace_mapping.raster.simd import LANES
 from trace_mapping.raster.update import MAX_LOGIT
+from trace_mapping.raster.views import groups_in, view_from, view_of
 from trace_mapping.settings import SurfelSettings
-from trace_mapping.store import SurfelStore, read, write
+from trace_mapping.store import SurfelStore
 from trace_mapping.tensors.losses import training_loss
-from trace_mapping.tensors.model import Image, Rasterise, Splats
+from trace_mapping.tensors.model import Image, Rasterise, Splats, unit
+
+#: Where the parts of a surfel's row on the device start. Its parameters come first.
+_MOMENTS, _HARMONICS = at.PARAMS, at.PARAMS + at.MOMENTS
+
+
+class _Part(NamedTuple):
+    """The G groups in one view."""
+
+    groups: Array  #: (G,) on the host
+    index: Tensor  #: the same on the device
+    rows: Tensor  #: (16 G, columns) a copy of their surfels
 
 
 class TorchBackend:
@@ -39,55 +59,48 @@ class TorchBackend:
 
     def render(self, camera: Camera, pose: Array) -> Rendering:
         self._upload()
+        rows = self._part(groups_in(view_from(camera, pose, self._settings), self._bounds)).rows
         with torch.no_grad():
-            return _rendering(self._draw(camera, self._tensor(pose)))
+            return _rendering(self._draw(rows[:, : at.PARAMS], rows, camera, self._tensor(pose)))
 
     def step(self, batch: Sequence[Keyframe], watch: Watcher | None = None) -> Array:
+        """As on the CPU: after a single view only the surfels in it move; after several, all do."""
         self._upload()
-        scores = []
-        self._params.grad = torch.zeros_like(self._params)
-        for keyframe in batch:
-            pose, heeded = self._tensor(keyframe.pose), keyframe.heeded()
-            image = self._draw(keyframe.camera, pose)
-            loss, score = training_loss(
-                image,
-                *self._target(keyframe),
-                self._tensor(keyframe.gain),
-                keyframe.camera,
-                self._settings,
-                self._tensor(keyframe.offset),
-                1.0 if heeded is None else self._tensor(heeded),
-            )
-            loss.backward()
-            scores.append(score)
-            if watch:
-                watch(keyframe, _rendering(image))
-        gradient = self._params.grad[:, : at.TRAINED].nan_to_num(0, 0, 0)
-        with torch.no_grad():
-            splats, single = Splats.of(self._params), len(batch) == 1
-            directions = splats.directions(pose)
-            pixel = (splats.centres - pose[:3, 3]) @ pose[:3, 2:3] * (single / keyframe.camera.fx)
-            pace = self._adam(gradient, gradient.any(1, keepdim=True) | (not single), pixel)
-            if self._harmonics is not None and single:
-                step = self._rules.harmonic_rate * (pace * gradient)[:, at.COLOR :]
-                self._harmonics -= step[..., None] * directions[:, None]
-            self._keep_in_shape()
-        self._trained = True
-        return torch.stack(scores).cpu().numpy()
+        if len(batch) > 1:
+            return self._step_all(batch, watch)
+        pose = self._tensor(batch[0].pose)
+        part, gradient, scores = self._backward(batch[0], pose, watch)
+        ahead = part.rows[:, : at.ROTATION] - pose[:3, 3]
+        pixel = ahead @ pose[:3, 2:3] / batch[0].camera.fx
+        pace = self._adam(part.rows, gradient, gradient.any(1, keepdim=True), pixel)
+        if (harmonics := _harmonics_of(part.rows)) is not None:
+            step = (pace * gradient)[:, at.COLOR :, None]
+            harmonics.addcmul_(step, unit(ahead)[:, None], value=-self._rules.harmonic_rate)
+        self._surfels.index_copy_(0, part.index, part.rows.unflatten(0, (-1, LANES)))
+        return self._finish(part, [scores])
 
     def set_pace(self, pace: float) -> None:
-        self._rules = rules_from(self._settings, pace)
-        self._rates = self._tensor(self._rules.rates)
+        self._rules = rules = rules_from(self._settings, pace)
+        self._rates = self._tensor(rules.rates)
+        self._relative_rates = self._tensor(
+            rules.relative_centre_rate * (np.arange(at.TRAINED) < at.ROTATION)
+        )
+        limits = np.tile([-np.inf, np.inf], (at.TRAINED, 1))
+        limits[at.SCALE : at.OPACITY] = rules.min_log_scale, rules.max_log_scale
+        limits[at.OPACITY], limits[at.COLOR :] = (-MAX_LOGIT, MAX_LOGIT), (0, rules.max_color)
+        self._least, self._most = self._tensor(limits).T
+        self._log_betas = self._tensor(np.log([at.BETA1, at.BETA2]))
 
     def flush(self) -> None:
         if self._trained:
-            if self._harmonics is not None:
-                rows = self._harmonics.flatten(1).cpu().numpy()
-                write(self._store.harmonics, self._index, 0, rows)
-            write(self._store.params, self._index, 0, self._params.detach().cpu().numpy())
-            write(self._store.moments, self._index, 0, self._moments.cpu().numpy())
-            self._store.refit()
-            self._version, self._trained = self._store.version, False
+            store = self._store
+            arrays = np.split(self._surfels.mT.cpu().numpy(), [_MOMENTS, _HARMONICS], axis=1)
+            store.params[:], store.moments[:], store.harmonics[:] = arrays
+            store.refit()
+            self._take_bounds()
+            self._version, self._trained = store.version, False
+        for keyframe in [each for each in self._images if each.is_away]:
+            del self._images[keyframe]
 
     def _tensor(self, values: Array) -> Tensor:
         return torch.tensor(values, dtype=torch.float32, device=self._device)
@@ -95,12 +108,19 @@ class TorchBackend:
     def _upload(self) -> None:
         store = self._store
         if self._version != store.version:
-            self._version, self._index = store.version, store.held()
-            self._params = self._tensor(read(store.params, self._index, 0, at.PARAMS))
-            self._moments = self._tensor(read(store.moments, self._index, 0, at.MOMENTS))
-            self._params.requires_grad_()
-            harmonics = store.harmonics_at(self._index)
-            self._harmonics = None if harmonics is None else self._tensor(harmonics)
+            self._version, arrays = store.version, (store.params, store.moments, store.harmonics)
+            self._surfels = torch.cat([self._tensor(array).mT for array in arrays], 2).contiguous()
+            self._take_bounds()
+
+    def _take_bounds(self) -> None:
+        self._bounds = aligned_zeros(self._store.bounds.shape)
+        self._bounds[:] = self._store.bounds
+        middles = self._bounds[:, :3].swapaxes(1, 2).reshape(-1, 1, 3)
+        self._middles = self._tensor(middles)
+
+    def _part(self, groups: Array) -> _Part:
+        index = torch.tensor(groups, dtype=torch.int64, device=self._device)
+        return _Part(groups, index, self._surfels.index_select(0, index).flatten(0, 1))
 
     def _target(self, keyframe: Keyframe) -> tuple[Tensor, Tensor]:
         if keyframe not in self._images:
@@ -109,38 +129,84 @@ class TorchBackend:
         color, depth = self._images[keyframe]
         return color / 255, depth
 
-    def _draw(self, camera: Camera, pose: Tensor) -> Image:
-        splats = Splats.of(self._params)
-        if self._harmonics is not None:
-            splats = splats.seen_from(pose, self._harmonics)
+    def _draw(self, params: Tensor, rows: Tensor, camera: Camera, pose: Tensor) -> Image:
+        splats = Splats.of(params)
+        if (harmonics := _harmonics_of(rows)) is not None:
+            splats = splats.seen_from(pose, harmonics)
         return self._rasterise(splats, camera, pose, self._settings)
 
-    def _adam(self, gradient: Tensor, moved: Tensor, pixel: Tensor) -> Tensor:
+    def _backward(
+        self, keyframe: Keyframe, pose: Tensor, watch: Watcher | None
+    ) -> tuple[_Part, Tensor, Tensor]:
+        """The surfels that a keyframe may show, their (16 G, TRAINED) gradient, and its scores."""
+        part = self._part(groups_in(view_of(keyframe, self._settings), self._bounds))
+        params, heeded = part.rows[:, : at.PARAMS].detach().requires_grad_(), keyframe.heeded()
+        image = self._draw(params, part.rows, keyframe.camera, pose)
+        gain, offset = self._tensor(np.stack([keyframe.gain, keyframe.offset]))
+        loss, scores = training_loss(
+            image,
+            *self._target(keyframe),
+            gain,
+            keyframe.camera,
+            self._settings,
+            offset,
+            1.0 if heeded is None else self._tensor(heeded),
+        )
+        (gradient,) = torch.autograd.grad(loss, params)
+        if watch:
+            watch(keyframe, _rendering(image))
+        return part, gradient[:, : at.TRAINED].nan_to_num(0, 0, 0), scores
+
+    def _step_all(self, batch: Sequence[Keyframe], watch: Watcher | None) -> Array:
+        total, scores = torch.zeros_like(self._surfels[..., : at.TRAINED]), []
+        for keyframe in batch:
+            part, gradient, own = self._backward(keyframe, self._tensor(keyframe.pose), watch)
+            total.index_add_(0, part.index, gradient.unflatten(0, (-1, LANES)))
+            scores.append(own)
+        rows, count = self._surfels.flatten(0, 1), len(self._surfels)
+        held = rows[:, at.OPACITY, None] > at.VACANT
+        self._adam(rows, total.flatten(0, 1), held, rows.new_zeros(1))
+        return self._finish(
+            _Part(np.arange(count), torch.arange(count).to(part.index), rows), scores
+        )
+
+    def _adam(self, rows: Tensor, gradient: Tensor, moved: Tensor, pixel: Tensor) -> Tensor:
         """As on the CPU: each surfel counts its own steps, and only the (N, 1) `moved` take one.
 
         `pixel` is a pixel's (N, 1) width at each. Returns the (N, TRAINED) factors from the
         gradient's mean to the step.
         """
-        mean, square, steps = self._moments.split([at.TRAINED, at.TRAINED, 1], dim=1)
-        rates = self._rates.repeat(len(pixel), 1)
-        rates[:, : at.ROTATION] += self._rules.relative_centre_rate * pixel
-        rates /= 1 + self._rules.settling * steps
-        steps += moved
-        mean += moved * (1 - at.BETA1) * (gradient - mean)
-        square += moved * (1 - at.BETA2) * (gradient * gradient - square)
-        taken = steps.clamp_min(1)
-        pace = rates * (1 - at.BETA2**taken).sqrt() / (1 - at.BETA1**taken)
-        pace = moved * pace / (square + at.EPSILON**2).sqrt()
-        self._params[:, : at.TRAINED] -= pace * mean
+        mean, square, steps = rows[:, _MOMENTS:_HARMONICS].split([at.TRAINED, at.TRAINED, 1], 1)
+        taking, trained = moved.to(rows.dtype), rows[:, : at.TRAINED]
+        # The two bias corrections, both negated.
+        first, second = ((steps + 1) * self._log_betas).expm1().split(1, 1)
+        factor = taking * (-second).sqrt() / (first * (-1 - self._rules.settling * steps))
+        steps += taking
+        mean.lerp_(gradient, taking * (1 - at.BETA1))
+        square.lerp_(gradient.square(), taking * (1 - at.BETA2))
+        pace = self._rates.addcmul(pixel, self._relative_rates) * factor
+        pace *= (square + at.EPSILON**2).rsqrt_()
+        stepped = trained.addcmul(pace, mean, value=-1).clamp_(self._least, self._most)
+        scales, most = stepped[:, at.SCALE : at.OPACITY], self._rules.max_log_aspect
+        scales.sub_(softshrink(scales - scales.flip(1), most), alpha=0.5)
+        trained.copy_(stepped.where(moved, trained))
         return pace
 
-    def _keep_in_shape(self) -> None:
-        rules, scales = self._rules, self._params[:, at.SCALE : at.OPACITY]
-        scales.clamp_(rules.min_log_scale, rules.max_log_scale)
-        apart = scales - scales.flip(1)
-        scales -= 0.5 * (apart - apart.clamp(-rules.max_log_aspect, rules.max_log_aspect))
-        self._params[:, at.OPACITY].clamp_(-MAX_LOGIT, MAX_LOGIT)
-        self._params[:, at.COLOR : at.CONFIDENCE].clamp_(0, rules.max_color)
+    def _finish(self, part: _Part, scores: list[Tensor]) -> Array:
+        """Refit the radii of the moved groups' spheres. They come to the host with the scores."""
+        self._trained, rows = True, part.rows.unflatten(0, (-1, LANES))
+        offsets = rows[..., : at.ROTATION] - self._middles.index_select(0, part.index)
+        sizes = rows[..., at.SCALE : at.OPACITY].amax(2).exp()
+        reach = offsets.norm(dim=2).add_(sizes, alpha=at.SIGMAS)
+        radii = reach.masked_fill_(rows[..., at.OPACITY] <= at.VACANT, -1).amax(1)
+        found, means = np.split(torch.cat([radii, *scores]).cpu().numpy(), [len(part.groups)])
+        self._bounds[part.groups // LANES, 3, part.groups % LANES] = found
+        return means.reshape(len(scores), -1)
+
+
+def _harmonics_of(rows: Tensor) -> Tensor | None:
+    """(N, 3, 3), as a view of the surfels' rows."""
+    return rows[:, _HARMONICS:].unflatten(1, (3, 3)) if rows.shape[1] > _HARMONICS else None
 
 
 def _rendering(image: Image) -> Rendering:
