@@ -14,7 +14,6 @@ from trace_core.arrays import Array, State, nest, unnest
 from trace_core.errors import InputError
 from trace_core.robot import Robot
 from trace_core.trajectory import Plan, Trajectory
-from trace_io.checkpoint import Checkpoint
 from trace_mission import rules
 from trace_mission.clock import Clock
 from trace_mission.homing import Homing
@@ -91,6 +90,12 @@ class FinishingStages(Protocol):
         """Train for so long with the robot at rest. Returns the training views of the mission."""
 
 
+class Saver(Protocol):
+    """Where a checkpoint goes."""
+
+    def save(self, state: State) -> None: ...
+
+
 class Loop:
     """Runs horizons until a rule stops it or `interrupt` is set.
 
@@ -102,7 +107,7 @@ class Loop:
         self,
         settings: MissionSettings,
         stages: Stages,
-        checkpoint: Checkpoint | None = None,
+        checkpoint: Saver | None = None,
         interrupt: threading.Event | None = None,
         observers: Sequence[Callable[[], None]] = (),
         *,

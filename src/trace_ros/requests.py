@@ -413,6 +413,7 @@ class MakePlan(Request[Proposal]):
     keep_out: KeepOut | None = None
     region: Corners | None = None
     ahead: Timed | None = None
+    summarised: int | None = None  #: the stamp of the surfels' summary, if that is an older one
 
 
 @dataclass(frozen=True)

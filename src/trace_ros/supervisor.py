@@ -81,16 +81,23 @@ class Supervisor:
     def call(self, role: str, request: Request[Reply]) -> Reply | None:
         """Like `ask`, whatever is wrong elsewhere. None if this node is lost, late or fails."""
         self.send(role, request)
+        return self.outcome(role, request)
+
+    def outcome(self, role: str, request: Request[Reply]) -> Reply | None:
+        """As `call`, for a request that has been sent."""
+        return load(request.reply_type, self.status_of(role).reply) if self.succeeds(role) else None
+
+    def succeeds(self, role: str) -> bool:
+        """Wait for a node to do its last request, whatever is wrong elsewhere."""
         try:
             while not self.answered(role, BEAT):
                 if self._peers[role].lost:
-                    return None
+                    return False
         except TraceError:
-            return None
+            return False
         finally:
             self._watch()
-        status = self.status_of(role)
-        return None if status.failed else load(request.reply_type, status.reply)
+        return not self.status_of(role).failed
 
     def check(self) -> None:
         """Raise what ends the mission, if anything does."""

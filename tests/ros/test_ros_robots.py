@@ -16,6 +16,7 @@ from trace_eval.scores.motion import score_motion
 from trace_io.splat_file import read_splats
 from trace_mission import load_settings
 from trace_mission.robots import make_robot
+from trace_mission.run_folder import RunFolder
 from trace_mission.scoring import opened_world
 from trace_ros.wire import messages
 
@@ -53,8 +54,10 @@ def turns(graph, odometry):
 def test_a_field_go2_completes_its_mission_with_the_shipped_time_outs(launch):
     pytest.importorskip("unitree_sdk2py")
     field = "robot:=go2", "sensor:=field", "ros.leniency:=1"
-    stack = launch("sim", *field, SHORT[1], "horizons:=2")  # The second is planned under way.
+    under_way = "horizons:=2", "mission.checkpoint_interval:=1"  # It plans and saves as it walks.
+    stack = launch("sim", *field, SHORT[1], *under_way)
     assert_mapped_safely(stack, 0.1)  # At 64 × 48 pixels the field's faults stay in the map.
+    assert len(RunFolder(stack.out).checkpoint.load()["record.times"]) > 100
 
 
 def test_with_the_shipped_time_outs_an_own_platform_waits_for_a_start_and_stops_when_asked(

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from contextlib import suppress
 
 import numpy as np
 from nav_msgs.msg import Path
@@ -60,10 +61,11 @@ class MissionNode(TraceNode):
         """Run one mission. A fault is raised after what there is has been saved."""
         launch, folder = self._launch, self._folder
         mission = launch.settings.mission
+        self._stages.checkpoints.own = folder.checkpoint
         loop = Loop(
             mission,
             self._stages,
-            folder.checkpoint,
+            self._stages.checkpoints,
             self._interrupt,
             [self._observe],
             is_full=launch.settings.surfels.is_full,
@@ -143,6 +145,8 @@ class MissionNode(TraceNode):
         fault: Exception | None = None
         try:
             reason = loop.run()
+            self._stages.checkpoints.commit()
+            self._supervisor.check()
         except Exception as error:  # Whatever went wrong, the map so far is worth keeping.
             fault, reason = error, f"{rules.FAULT}: {error}"
             self.complain("fault", str(error), fatal=True)
@@ -167,6 +171,8 @@ class MissionNode(TraceNode):
     def _write(self, reason: str, last: bool) -> tuple[Metrics, str | None]:
         """Write map, track and figures. Returns the figures, and why there is no map if none."""
         stages, folder = self._stages, self._folder
+        with suppress(MissionFault):  # The map matters more than a checkpoint.
+            stages.checkpoints.commit()
         totals = self._supervisor.call(SPLATS, requests.Save(last))
         backend = (totals or stages.surfels.totals).backend
         metrics = results.summary(stages.record, stages.clock, reason, backend)

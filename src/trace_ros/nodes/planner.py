@@ -40,7 +40,7 @@ class PlannerNode(Worker):
         grid, stamp = self._grid, request.stamp
         self._space.take_whole(self.arrival(self._whole, stamp))
         voxels = maps.voxels_of(self.arrival(self._voxels, stamp), grid)
-        surfels = maps.summary_of(self.arrival(self._confidence, stamp), grid)
+        surfels = maps.summary_of(self.arrival(self._confidence, request.summarised or stamp), grid)
         observed = request.keyframe_poses.reshape(-1, 4, 4), request.track.reshape(-1, 3)
         snapshot = MapSnapshot(grid, voxels, surfels, self._space.space, None, *observed)
         snapshot = snapshot.limited(self.robot, request.keep_out, request.region)

@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from dataclasses import replace
 
 from nav_msgs.msg import OccupancyGrid
@@ -167,7 +168,7 @@ class VoxelMapper(Worker):
         if not self._live:
             return super().write(store, state)
         with ThreadPoolExecutor(1) as pool:
-            saved = pool.submit(store.save, {name: array.copy() for name, array in state.items()})
+            saved = pool.submit(store.save, {name: copy(value) for name, value in state.items()})
             while not saved.done():
                 self.wait(self.busy, BEAT)
                 self.idle()

@@ -17,6 +17,7 @@ from trace_mission.record import Growth, MotionOutcome, Record, Step
 from trace_ros import requests, topics
 from trace_ros.launching.description import Launch
 from trace_ros.node import Latest, TraceNode
+from trace_ros.stages.checkpoints import NodeCheckpoints
 from trace_ros.stages.roles import SPLATS, VOXELS
 from trace_ros.stages.surfels import RemoteSurfels
 from trace_ros.supervisor import Supervisor
@@ -48,7 +49,7 @@ class MappingStages(ABC):
         self._observed = Observed()
         self._track = FollowingTrack(self.record, self.robot)
         self.tracking = requests.Tracking()  #: as of the last horizon's end
-        self._slot: str | None = None  # which of its two checkpoints each node wrote last
+        self.checkpoints = NodeCheckpoints(supervisor, launch)
         self._measured = launch.settings.mission.clock == "measured"
         self._hold, self._voxels = hold, Latest(node, PointCloud2, topics.VOXELS)
         self._unmapped: list[requests.Keyframes] = []  # settled, but not yet in the surfel map
@@ -78,25 +79,20 @@ class MappingStages(ABC):
         """Bring in what belongs to no horizon, before the last save. It must not raise."""
 
     def state_dict(self) -> State:
-        """Each node writes beside its last checkpoint; the mission's own then says which counts."""
-        request = requests.SaveCheckpoint("b" if self._slot == "a" else "a")
-        for role in self._launch.workers:
-            self._supervisor.send(role, request)
-        for role in self._launch.workers:
-            self._supervisor.reply(role, request)
-        self._slot = request.slot
-        state = {"nodes": np.array(request.slot)} | nest("track", self._track.state_dict())
+        slot = self.checkpoints.begin()
+        state = {"nodes": np.array(slot)} | nest("track", self._track.state_dict())
         return state | nest("observed", self._observed.state_dict())
 
     def restore(self, state: State) -> None:
         if "nodes" not in state:
             raise InputError("this checkpoint was not made by ROS nodes: resume it with `run`")
-        self._slot = str(state["nodes"])
+        self.checkpoints.slot = str(state["nodes"])
         self._observed.restore(unnest("observed", state))
         self._track.restore(unnest("track", state))
 
     def _map_keyframes(self) -> None:
         """Map those that have settled, unless that is done. They add to the horizon's growth."""
+        self.checkpoints.commit()
         while self._unmapped:
             with self.clock.training(self.surfels):
                 totals = self.surfels.ask(requests.MapHorizon(self._unmapped.pop(0)))

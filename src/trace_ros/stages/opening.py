@@ -39,7 +39,7 @@ class OpeningStages(MappingStages):
 
     def open(self) -> None:
         """Have every node set up for this place, afresh or from the restored checkpoint."""
-        ask, settings, slot = self._supervisor.ask, self._settings, self._slot
+        ask, settings, slot = self._supervisor.ask, self._settings, self.checkpoints.slot
         starting = dict.fromkeys([*self._launch.simulator, self._executor_role])
         sites = [ask(role, requests.Start()) for role in starting]
         site = self.site = replace(sites[0], start=sites[-1].start)

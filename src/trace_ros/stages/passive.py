@@ -44,9 +44,9 @@ class CarriedStages(OpeningStages):
 
     def open(self) -> None:
         settings, self.site = self._settings, requests.Site(np.zeros(len(self.robot.state_names)))
-        camera = self._supervisor.ask(TRACKER, requests.OpenTracker(self._slot))
+        camera = self._supervisor.ask(TRACKER, requests.OpenTracker(self.checkpoints.slot))
         check_memory(None, camera, settings.voxels, settings.surfels)
-        self.surfels.ask(requests.OpenSplats(None, self.to_user, self._slot))
+        self.surfels.ask(requests.OpenSplats(None, self.to_user, self.checkpoints.slot))
         if self.seeks_place:
             self._supervisor.ask(SPLATS, requests.OpenEarlier())
         self._began = time.monotonic() - self.clock.now

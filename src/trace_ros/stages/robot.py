@@ -27,6 +27,7 @@ from trace_ros.wire.messages import NANOSECONDS
 _AGREEMENT = 0.15  #: metres by which the mapper's and the driver's robot may differ at rest
 #: Seconds. A plan that was handed over later than this has waited for something else.
 _SLOWEST_PLAN = 5.0
+_POLL = 0.05  #: seconds
 _ANY_LEAD = 1e9  #: seconds; JSON has no infinity
 
 
@@ -51,6 +52,7 @@ class NodeStages(OpeningStages):
         self._left: Plan | None = None  # what a pause has left of the present horizon's plan
         self._handed = False  # whether the robot has that plan already
         self._outcomes: list[MotionOutcome] = []  # of this horizon's parts
+        self._summarised: int | None = None  # the stamp of the surfels' last summary
         self._ended_at = 0.0  # the last motion, on a steady clock
 
     @property
@@ -65,6 +67,8 @@ class NodeStages(OpeningStages):
             with self.clock.gating():
                 return ask(self._executor_role, requests.Recover()).plan
         orders, keep_out = self.orders, self.orders.keep_out
+        if self._summarised is None or not self.ahead:  # Under way, an older summary must do.
+            self.checkpoints.commit()
         with self.clock.planning():
             if step == "home":
                 trail = orders.trail.states, orders.trail.snags
@@ -72,9 +76,13 @@ class NodeStages(OpeningStages):
             if step == "visit":
                 view = requests.FindView(stamp, keep_out, self._here, orders.visiting)
                 return ask(PLANNER, view).plan
-            ask(SPLATS, requests.Summarise(stamp, self._settled.floor))
+            if not self.checkpoints.is_writing:
+                ask(SPLATS, requests.Summarise(stamp, self._settled.floor))
+                self._summarised = stamp
             observed, region = self._observed.arrays(), orders.region
-            request = requests.MakePlan(stamp, self._goal, *observed, keep_out, region, self.ahead)
+            request = requests.MakePlan(
+                stamp, self._goal, *observed, keep_out, region, self.ahead, self._summarised
+            )
             self._published = ask(PLANNER, request).plan
         self._observed.clear()
         return self._published
@@ -171,17 +179,16 @@ class NodeStages(OpeningStages):
         """Move until the plan ends, or a pause does, or the next is due within `lead` seconds."""
         clock, supervisor, wanted = self.clock, self._supervisor, self._wanted
         earliest = clock.motion_for(sum(clock.owed.values())) - clock.spare
-        if self.real_time and self._settings.surfels.train_while_moving:
-            supervisor.send(SPLATS, requests.Train(None))
+        request = requests.Proceed(len(wanted), lead, 0.0 if self.real_time else earliest)
         self._handed, self.ahead = False, None
-        moved = self._call(requests.Proceed(len(wanted), lead, 0.0 if self.real_time else earliest))
+        moved = self._call(request, self._train_meanwhile)
         self._left, self.ahead, self._ended_at = moved.left, moved.ahead, time.monotonic()
         if self.real_time:
             # Frames were mapped, and surfels trained, while the robot really moved.
             clock.stand(moved.stood)
-            supervisor.send(SPLATS, requests.Train(0))
+            if not self.checkpoints.is_writing:
+                self.surfels.ask(requests.Train(0))
             self._settle(moved.stamp, moved.last_view)
-            self.surfels.ask(requests.Train(0))
         else:
             self._end_stepped_motion(moved)
         if moved.blocked is not None:
@@ -189,13 +196,28 @@ class NodeStages(OpeningStages):
         undone = max(moved.undone, len(moved.left.waypoints) if moved.left else 0)
         self._outcomes.append(rules.outcome(wanted, len(wanted) - undone, self.ahead))
 
+    def _train_meanwhile(self) -> None:
+        """While a real robot moves, once the splat mapper has written its checkpoint."""
+        supervisor, checkpoints = self._supervisor, self.checkpoints
+        while checkpoints.is_writing and not supervisor.halting:
+            if supervisor.answered(self._executor_role, _POLL):
+                return
+            if supervisor.answered(SPLATS, 0):
+                checkpoints.commit()
+        if self.real_time and self._settings.surfels.train_while_moving and not supervisor.halting:
+            supervisor.send(SPLATS, requests.Train(None))
+
     def _outcome(self) -> MotionOutcome:
         first, last = self._outcomes[0], self._outcomes[-1]
         return first._replace(refused_s=last.refused_s)
 
-    def _call(self, request: Request[requests.Moved]) -> requests.Moved:
+    def _call(
+        self, request: Request[requests.Moved], meanwhile: Callable[[], None] = lambda: None
+    ) -> requests.Moved:
         """Its track is recorded even if it ends in a fault."""
-        moved = self._supervisor.call(self._executor_role, request)
+        self._supervisor.send(self._executor_role, request)
+        meanwhile()
+        moved = self._supervisor.outcome(self._executor_role, request)
         self._record_track(moved)
         return self._charge(moved)
 
