@@ -77,6 +77,7 @@ Arrived = Annotated[
 @dataclass(frozen=True)
 class Proposal:
     plan: Waypoints | None
+    done: bool = False  #: there is none because the planner holds the scan complete
 
 
 @dataclass(frozen=True)
@@ -413,6 +414,7 @@ class MakePlan(Request[Proposal]):
     keep_out: KeepOut | None = None
     region: Corners | None = None
     ahead: Timed | None = None
+    seconds_left: float | None = None  #: None without a budget
     summarised: int | None = None  #: the stamp of the surfels' summary, if that is an older one
 
 

@@ -44,14 +44,16 @@ class PlannerNode(Worker):
         observed = request.keyframe_poses.reshape(-1, 4, 4), request.track.reshape(-1, 3)
         snapshot = MapSnapshot(grid, voxels, surfels, self._space.space, None, *observed)
         snapshot = snapshot.limited(self.robot, request.keep_out, request.region)
-        plan = self._planner.plan(replace(snapshot, ahead=request.ahead), request.state)
+        left = np.inf if request.seconds_left is None else request.seconds_left
+        snapshot = replace(snapshot, ahead=request.ahead, seconds_left=left)
+        plan = self._planner.plan(snapshot, request.state)
         if plan is not None:
             self._plans.send(stamp, plan)
         if self._information.get_subscription_count():
             value = raw_information(snapshot).astype(np.float32)
             cloud = maps.cells_message(messages.header(stamp), grid, value > 0, information=value)
             self._information.publish(cloud)
-        return requests.Proposal(plan)
+        return requests.Proposal(plan, bool(getattr(self._planner, "done", False)))
 
     def on_find_way_home(self, request: requests.FindWayHome) -> requests.Proposal:
         self._space.take_whole(self.arrival(self._whole, request.stamp))

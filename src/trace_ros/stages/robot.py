@@ -32,7 +32,7 @@ _ANY_LEAD = 1e9  #: seconds; JSON has no infinity
 
 
 class NodeStages(OpeningStages):
-    """The loop's `OverlappingStages`.
+    """The loop's `OverlappingStages` and `FinishingStages`.
 
     A real robot gets a plan as soon as it is made, and goes on while the mission maps and saves.
     """
@@ -46,7 +46,7 @@ class NodeStages(OpeningStages):
     ) -> None:
         super().__init__(node, supervisor, launch, hold)
         self.ahead: Trajectory | None = None
-        self.real_time = launch.live
+        self.real_time, self.done = launch.live, False
         self._plans = plans.PlanWriter(node, self.robot)
         self._published: Plan | None = None  # what the planner last put on trace/trajectory
         self._left: Plan | None = None  # what a pause has left of the present horizon's plan
@@ -76,16 +76,7 @@ class NodeStages(OpeningStages):
             if step == "visit":
                 view = requests.FindView(stamp, keep_out, self._here, orders.visiting)
                 return ask(PLANNER, view).plan
-            if not self.checkpoints.is_writing:
-                ask(SPLATS, requests.Summarise(stamp, self._settled.floor))
-                self._summarised = stamp
-            observed, region = self._observed.arrays(), orders.region
-            request = requests.MakePlan(
-                stamp, self._goal, *observed, keep_out, region, self.ahead, self._summarised
-            )
-            self._published = ask(PLANNER, request).plan
-        self._observed.clear()
-        return self._published
+            return self._plan_scan()
 
     def hand_over(self, plan: Plan, seconds: float) -> None:
         if self.real_time:
@@ -121,6 +112,11 @@ class NodeStages(OpeningStages):
             self._left = None
         return self._outcome()
 
+    def polish(self, seconds: float) -> float:
+        self.checkpoints.commit()
+        self.clock.train(self.surfels, seconds, lambda: self._supervisor.halting)
+        return self.surfels.training_views
+
     def wait_out_pause(self) -> None:
         """After a pause, take in what a real camera has seen meanwhile, and find the robot."""
         supervisor = self._supervisor
@@ -154,6 +150,27 @@ class NodeStages(OpeningStages):
     def _goal(self) -> Array:
         """The (D,) state at which the robot stands, or will."""
         return self.ahead.states[-1] if self.ahead else self._here
+
+    def _plan_scan(self) -> Plan | None:
+        ask, stamp, orders = self._supervisor.ask, self._settled.stamp, self.orders
+        if not self.checkpoints.is_writing:
+            ask(SPLATS, requests.Summarise(stamp, self._settled.floor))
+            self._summarised = stamp
+        left = rules.seconds_left(self._settings.mission, self.clock.now)
+        request = requests.MakePlan(
+            stamp,
+            self._goal,
+            *self._observed.arrays(),
+            orders.keep_out,
+            orders.region,
+            self.ahead,
+            left if math.isfinite(left) else None,
+            self._summarised,
+        )
+        proposal = ask(PLANNER, request)
+        self._published, self.done = proposal.plan, proposal.done
+        self._observed.clear()
+        return proposal.plan
 
     def _set_off(self, plan: Plan, seconds: float) -> None:
         """Give the robot a plan, at the time at which that is ready."""
