@@ -22,7 +22,7 @@ PROFILE: dict[str, dict[str, Any]] = {
     "gate": {"lookahead": 1.0},
 }
 #: And with a real camera. Its map is viewed from places far off its path, so shape counts for more
-#: than in a recording's.
+#: than in a recording's, and surfels are as fine as with a perfect camera.
 REAL_PROFILE: dict[str, dict[str, Any]] = {
     "surfels": {
         "depth_weight": 0.2,
@@ -30,6 +30,10 @@ REAL_PROFILE: dict[str, dict[str, Any]] = {
         "smoothness_weight": 0.1,
         "stereo_noise": 0.0036,
         "continue_floor": True,
+        "seed_pixels": 2,
+        "seed_spacing": 0.04,
+        "max_scale": 0.05,
+        "low_pass": 0.05,
     }
 }
 
