@@ -145,6 +145,7 @@ class TourSampler(ViewpointSampler):
                 break
             self._regions.cut(tour.first[0], hubs >= 0)
             self._gains[tour.regions[0]] *= tour.first[0] != tour.regions[0]
+            entries[tour.first[0]] = np.inf  # Each round closes one, so that they come to an end.
         else:
             return None
         haste, far = self._haste(snapshot, tour), far & ~stuck
