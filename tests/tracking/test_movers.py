@@ -15,10 +15,10 @@ from trace_sim_bridge.stereo import StereoNoise
 PATH = poses.look_at(np.linspace([-1.7, 1.0, 1.3], [-0.55, 1.0, 1.3], 24), [30, -6, 0])
 
 
-def followed(width, stride, far=np.inf):
+def followed(width, stride, far=np.inf, path=PATH):
     """The frames, with a box that is 0.8 m ahead at first, and moves from the sixth frame on."""
     rng = np.random.default_rng(0)
-    for number, pose in enumerate(PATH):
+    for number, pose in enumerate(path):
         shift = np.array([stride * max(number - 5, 0), 0, 0])
         body = np.array([[-0.6, 0.8 - width / 2, 0], [-0.3, 0.8 + width / 2, 1.7]])
         frame = view(pose, time=number / 20, furniture=[*FURNITURE, body + shift])
@@ -40,6 +40,11 @@ def end_error(frames, posed=True):
 @pytest.mark.parametrize(("width", "far"), [(0.25, np.inf), (0.6, np.inf), (0.25, 1.3)])
 def test_what_moves_in_the_view_does_not_drag_a_robot_along(width, far):
     assert end_error(followed(width, 0.05, far)) < 0.06
+
+
+def test_a_sudden_turn_is_no_excuse_for_a_fit_that_follows_what_moves():
+    turns = np.outer(0.1 * (np.arange(24) % 2) * (np.arange(24) > 4), (0, 0, 0, 0, 1, 0))
+    assert end_error(followed(0.6, 0.12, path=PATH @ twists.to_motion(turns))) < 0.06
 
 
 def test_a_camera_without_poses_is_dragged_only_until_the_background_shows_it():

@@ -122,7 +122,9 @@ class Estimator:
             if stated is None and self._kind != GUESSED:
                 self._belief = self._belief.then(_CUT)
             self._kind = max(self._kind, GUESSED if stated is None else GIVEN)
-        self._prior.moved(None if self._kind == GUESSED else step.pose, seconds)
+        # A step that takes back a drag is not the camera's motion.
+        moved = stated if self._wary and stated is not None and not jumped else step.pose
+        self._prior.moved(None if self._kind == GUESSED else moved, seconds)
         self.jumps += jumped
         if self._judges_given and (jumped or (fit and self._slipped(frame.pose, fit))):
             self.distrust()
@@ -230,6 +232,14 @@ class Estimator:
         likely = last.then(step if stated is None else self._prior.mistimed(step, seconds))
         suspicion = Suspicion(likely, stated is not None, self._wary > 0, self._min_constraint)
 
+        def jumps(fit: Fit) -> bool:
+            """Whether a sudden change in the given poses accounts for a fit far from them."""
+            off = twists.sizes(twists.between(likely.pose, fit.belief.pose))
+            change = twists.sizes(twists.between(coasting.pose, step.pose))
+            return sudden and bool(
+                (off > _JUMP).any() and (off < np.maximum(2 * change, _JUMP)).all()
+            )
+
         def starts() -> Iterator[tuple[Array, Belief]]:
             expected, free = last.then(step), last.then(coasting)
             yield expected.pose, expected
@@ -240,8 +250,7 @@ class Estimator:
         best: Fit | None = None
         for tried, (start, prior) in enumerate(starts()):
             fit = align(keyframe.points, view, start, prior, self._min_constraint)
-            jumps = sudden and _is_jump(last.then(step), fit.belief.pose)
-            if fit.holds and not (lost or jumps or self._fixed):
+            if fit.holds and not (lost or jumps(fit) or self._fixed):
                 lasting = not self._serves(self._home, fit)
                 fit = suspicion.cleared(keyframe.points, view, fit, lasting)
             # It takes more to overrule given poses, or to end a loss, than to carry on.
@@ -249,7 +258,7 @@ class Estimator:
             possible = twists.sigmas(twists.between(prior.pose, fit.belief.pose), prior.covariance)
             believed = fit.convinces and possible < 8 if bold else fit.holds
             # Given poses that go on smoothly have not jumped: something moves in the view.
-            believed &= not bold or lost or sudden
+            believed &= not bold or lost or jumps(fit)
             if self._fixed and stated is not None:  # A table's pattern may repeat.
                 slip = twists.between(last.pose @ stated, fit.belief.pose)
                 believed &= bool(twists.sizes(slip)[0] < _ARM_SLIP)

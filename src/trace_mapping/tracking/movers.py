@@ -41,24 +41,39 @@ class Suspicion(NamedTuple):
         `points` are the keyframe's. A `lasting` fit is one that a new keyframe would rest on.
         """
         expected, found = self.expected, fit.belief.pose
-        surprise = _apart(expected.pose, found)
-        odd = surprise > _DRAG and _sigmas(expected, found) > _ODD
         # Without given poses, a steady drag is no surprise.
-        if not (odd or self.wary or (lasting and not self.given)):
+        if not (self._is_odd(found) or self.wary or (lasting and not self.given)):
             return fit
         for cut in np.quantile(points[-1][:, 2], _NEAR if self.given or self.wary else _NEAR[:1]):
             far = [level[level[:, 2] > cut] for level in points]
-            second = align(far, view, found, expected, self.min_constraint)
-            if second.holds and _sigmas(second.belief, found) > _CLEAR:
-                gain = _gain(far, view, found, second)
-                if gain > _BETTER:
-                    return second._replace(wary=_WARY)
-                backed = _apart(expected.pose, second.belief.pose) < surprise / 2
-                if backed if self.given else self.wary and gain > _STILL_BETTER:
-                    return second._replace(wary=1)
-        if odd and self.given and view.measured < _SPARSE and _sigmas(expected, found) > _CLEAR:
+            fit = self._background(far, view, found) or fit
+            # One that is still far from the odometry may have kept a part of what moves.
+            if fit.wary and not (self.given and self._is_odd(fit.belief.pose)):
+                break
+        alone = self.given and not fit.wary and view.measured < _SPARSE
+        if alone and self._is_odd(found) and _sigmas(expected, found) > _CLEAR:
             return fit._replace(belief=expected, information=np.zeros((6, 6)), wary=1)
         return fit
+
+    def _is_odd(self, pose: Array) -> bool:
+        return _apart(self.expected.pose, pose) > _DRAG and _sigmas(self.expected, pose) > _ODD
+
+    def _background(self, far: list[Array], view: View, found: Array) -> Fit | None:
+        """The fit to the `far` points, if it shows that the (4, 4) pose `found` was dragged."""
+        expected = self.expected
+        fit = align(
+            far, view, expected.pose if self.given else found, expected, self.min_constraint
+        )
+        if not (fit.holds and _sigmas(fit.belief, found) > _CLEAR):
+            return None
+        gain = _gain(far, view, found, fit)
+        if gain > _BETTER:
+            return fit._replace(wary=_WARY)
+        if self.given:
+            wins = _apart(expected.pose, fit.belief.pose) < _apart(expected.pose, found) / 2
+        else:
+            wins = self.wary and gain > _STILL_BETTER
+        return fit._replace(wary=1) if wins else None
 
 
 def _gain(points: list[Array], view: View, found: Array, second: Fit) -> float:
