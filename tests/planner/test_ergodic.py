@@ -122,6 +122,23 @@ def test_trace_clears_a_dead_end_first_unless_time_is_short(seconds_left, heads_
     assert (plan.waypoints[-1, 0] > 4) == heads_east
 
 
+def test_trace_drops_a_link_that_leads_nowhere():
+    planner, snapshot = TracePlanner(QUICK, FLYER, CAMERA, 0), corridor((0, 2))
+    planner.plan(snapshot, np.array([6, 0.6, 0.6, 0, 0]))
+    state = planner.state_dict()
+    hubs, links = state["survey.regions.hubs"], np.pad(state["survey.regions.links"], (0, 1))
+    # A rich region out of reach, which seems a step away from the robot's own.
+    links[0, -1] = links[-1, 0] = 0.01
+    state["survey.regions.hubs"] = np.vstack([hubs, (-20, 0.6, 0.6, 0, 0)])
+    state["survey.regions.links"] = links
+    state["survey.best"] = np.vstack([state["survey.best"], (2.2, 0.6, 0.6, 0, 0)])
+    state["survey.gains"] = np.append(state["survey.gains"], 1.0)
+    state["survey.tour"] = np.array([len(hubs)])
+    planner.restore(state)
+    assert planner.plan(snapshot, hubs[0]).waypoints[-1, 0] < 5
+    assert not planner.state_dict()["survey.regions.links"][-1].any()
+
+
 def test_trace_is_done_only_when_all_is_seen_from_near():
     for metres, done in ((3, False), (0.5, True)):
         planner = TracePlanner(QUICK, FLYER, CAMERA, 0)

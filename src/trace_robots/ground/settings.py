@@ -14,7 +14,8 @@ PROFILE: dict[str, dict[str, Any]] = {
     # From near the floor, much is seen in narrow strips, which coarser voxels lose.
     "surfels": {"mesh_voxel": 0.015},
     "planner": {
-        "trace": {"step_seconds": 0.6},
+        # A level camera leaves much unknown in any room, which must not hold the tour there.
+        "trace": {"step_seconds": 0.6, "tour_share": 0.45},
         "paper": {"turning_weight": 0.5},
         # A viewpoint is a place of the body, whose camera sits ahead of that and is level.
         "baselines": {"nearest": 0.7, "farthest": 2.5},
