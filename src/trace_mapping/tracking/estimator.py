@@ -235,10 +235,8 @@ class Estimator:
         def jumps(fit: Fit) -> bool:
             """Whether a sudden change in the given poses accounts for a fit far from them."""
             off = twists.sizes(twists.between(likely.pose, fit.belief.pose))
-            change = twists.sizes(twists.between(coasting.pose, step.pose))
-            return sudden and bool(
-                (off > _JUMP).any() and (off < np.maximum(2 * change, _JUMP)).all()
-            )
+            most = np.maximum(2 * twists.sizes(twists.between(coasting.pose, step.pose)), _JUMP)
+            return sudden and bool((off > _JUMP).any() and (off < most).all())
 
         def starts() -> Iterator[tuple[Array, Belief]]:
             expected, free = last.then(step), last.then(coasting)

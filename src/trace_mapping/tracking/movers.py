@@ -38,13 +38,14 @@ class Suspicion(NamedTuple):
     def cleared(self, points: list[Array], view: View, fit: Fit, lasting: bool) -> Fit:
         """`fit` itself unless it was dragged. Else the background's, or failing that odometry's.
 
-        `points` are the keyframe's. A `lasting` fit is one that a new keyframe would rest on.
+        `points` are the keyframe's, and `fit` holds. A `lasting` fit is one that a new keyframe would rest on.
         """
         expected, found = self.expected, fit.belief.pose
         # Without given poses, a steady drag is no surprise.
         if not (self._is_odd(found) or self.wary or (lasting and not self.given)):
             return fit
-        for cut in np.quantile(points[-1][:, 2], _NEAR if self.given or self.wary else _NEAR[:1]):
+        depths = points[:2][-1][:, 2]  # of the level by which a fit holds, so there are some
+        for cut in np.quantile(depths, _NEAR if self.given or self.wary else _NEAR[:1]):
             far = [level[level[:, 2] > cut] for level in points]
             fit = self._background(far, view, found) or fit
             # One that is still far from the odometry may have kept a part of what moves.
