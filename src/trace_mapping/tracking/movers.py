@@ -38,7 +38,7 @@ class Suspicion(NamedTuple):
     def cleared(self, points: list[Array], view: View, fit: Fit, lasting: bool) -> Fit:
         """`fit` itself unless it was dragged. Else the background's, or failing that odometry's.
 
-        `points` are the keyframe's, and `fit` holds. A `lasting` fit is one that a new keyframe would rest on.
+        `fit` holds, against a keyframe's `points`. A new keyframe would rest on a `lasting` one.
         """
         expected, found = self.expected, fit.belief.pose
         # Without given poses, a steady drag is no surprise.
