@@ -1,8 +1,8 @@
 """A horizon's stages in one process: the pipeline and executor of a robot, on the simulator."""
 
 import threading
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -122,7 +122,7 @@ class Simulation:
         executor, clock, ahead = self._executor, self.clock, self.ahead
         self.latest_plan, self.keyframes = plan, []
         self._place_keep_out()
-        with clock.deferring() if ahead else nullcontext(), clock.gating():
+        with self._gating():
             seconds -= max(clock.owed["plan"] - (ahead.duration if ahead else 0.0), 0.0)
             own, self._wanted = rules.wanted(self.robot, plan, seconds, self.here, ahead)
         if ahead:
@@ -173,7 +173,7 @@ class Simulation:
             if self.interrupt.is_set():
                 executor.stop("the mission was interrupted")
             driver.tick()
-            with clock.gating():
+            with self._gating():
                 executor.step()
             self.rig.note(driver.clock(), driver.truth())
             if arrival := driver.take_arrival():
@@ -182,6 +182,13 @@ class Simulation:
                 if until():
                     break
         executor.check()
+
+    @contextmanager
+    def _gating(self) -> Iterator[None]:
+        """A robot that comes into a horizon under way has nothing spare yet, but does not stand."""
+        clock = self.clock
+        with clock.deferring() if self.ahead and not clock.spare else nullcontext(), clock.gating():
+            yield
 
     def _end_motion(self) -> MotionOutcome:
         motion, self.ahead, self._unsettled = self._executor.motion, self._executor.ahead(), True

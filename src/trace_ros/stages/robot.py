@@ -261,18 +261,22 @@ class NodeStages(OpeningStages):
             self._left = replace(left, waypoints=all_corrected(self.robot, left.waypoints, motion))
         if ahead := self.ahead:
             self.ahead = replace(ahead, states=all_corrected(self.robot, ahead.states, motion))
-        self._locate()
+        self._locate(motion)
         if self.tracking.far:
             self._open_planner(None)
 
-    def _locate(self) -> None:
+    def _locate(self, motion: Array) -> None:
+        """Find the robot in a map that has just made a (4, 4) motion."""
         self.orders.see_floor(self._settled.floor, self._grids.coarse.cell[2])
         request = requests.Locate(self._settled.stamp, self.tracking.robot, self.orders.keep_out)
         located = self._supervisor.ask(self._executor_role, request)
         self._here = located.state
         self.orders.hear_battery(located.battery)
-        apart = self.robot.displacement(self._here, self._settled.state)
-        if apart > _AGREEMENT and located.standing and not (self.ahead or self._supervisor.halting):
+        places, allowed = self._here[None], _AGREEMENT
+        if self.ahead and self.real_time:  # It has gone on since that frame, and not exactly.
+            places, allowed = all_corrected(self.robot, self._wanted.states, motion), 2 * allowed
+        apart = self.robot.displacement(places, self._settled.state).min()
+        if apart > allowed and located.standing and not self._supervisor.halting:
             raise MissionFault(
                 f"the camera's poses put the robot {apart:.2f} m from where "
                 f"{self._executor_role} has it: "
