@@ -163,6 +163,12 @@ class VoxelMapper(Worker):
             self.wait(self.busy, BEAT)
             self.idle()
 
+    def on_save_checkpoint(self, request: requests.SaveCheckpoint) -> None:
+        if self._live:  # Copying the state holds up the frames, so a fresh one goes first.
+            self.wait(self.busy, BEAT)
+            self.idle()
+        super().on_save_checkpoint(request)
+
     def write(self, store: Store, state: State) -> None:
         """A real robot may be under way, so its frames are mapped meanwhile."""
         if not self._live:

@@ -3,5 +3,15 @@
 from trace_ros.stages.passive import CarriedStages, ReplayStages
 from trace_ros.stages.robot import NodeStages
 from trace_ros.stages.roles import PLANNER, SPLATS, TRACKER, VOXELS
+from trace_ros.stages.surfels import RemoteSurfels
 
-__all__ = ["PLANNER", "SPLATS", "TRACKER", "VOXELS", "CarriedStages", "NodeStages", "ReplayStages"]
+__all__ = [
+    "PLANNER",
+    "SPLATS",
+    "TRACKER",
+    "VOXELS",
+    "CarriedStages",
+    "NodeStages",
+    "RemoteSurfels",
+    "ReplayStages",
+]
