@@ -7,7 +7,6 @@ ATEN_CPU_CAPABILITY=avx2.
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -28,10 +27,10 @@ from trace_mapping.raster.rasteriser import CpuRasteriser
 from trace_mapping.settings import SurfelSettings, VoxelSettings
 from trace_mapping.store import SurfelStore
 from trace_mapping.voxels import VoxelMap
+from trace_mission.clock import working_time
 from trace_mission.config import load_settings
 from trace_mission.loop import Loop
 from trace_mission.robots import make_robot
-from trace_mission.runtime import set_threads
 from trace_mission.scoring import opened_world
 from trace_mission.simulation import Simulation
 from trace_planner.registry import make_planner
@@ -113,34 +112,31 @@ def peak_rate(threads: int) -> float:
 
 
 def explored(scene: str, changes: dict[str, object]) -> tuple[Simulation, float]:
-    """A mission under the modelled clock, and the real seconds that its mapping took."""
+    """A mission, by default under the modelled clock, and the real seconds of all its mapping."""
     settings = load_settings(None, {"mission.scene": scene, "mission.clock": "modelled"} | changes)
     robot, spent = make_robot(settings), [0.0]
 
     def timed(work):
         def run(*args, **keywords):
-            start = time.perf_counter()
+            before, start = spent[0], working_time()
             result = work(*args, **keywords)
-            spent[0] += time.perf_counter() - start
+            spent[0] = before + working_time() - start  # Calls within this one count once.
             return result
 
         return run
 
     with opened_world(settings, robot) as world:
         simulation = Simulation(settings, world, robot)
-        simulation.voxels.integrate = timed(simulation.voxels.integrate)
-        simulation.surfels._seed = timed(simulation.surfels._seed)
-        simulation.surfels.train = timed(simulation.surfels.train)
+        pipeline, surfels = simulation.pipeline, simulation.surfels
+        pipeline.add, pipeline.keep = timed(pipeline.add), timed(pipeline.keep)
+        surfels.map_horizon, surfels.train = timed(surfels.map_horizon), timed(surfels.train)
         Loop(settings.mission, simulation).run()
     return simulation, spent[0]
 
 
-def mapping_time(threads: int) -> float:
-    """Seconds of all mapping per training view, in the first 40 s of a mission."""
-    before = numba.get_num_threads()
-    set_threads(threads)
-    simulation, seconds = explored("room", {"mission.budget": 40})
-    set_threads(before)
+def mapping_time(clock: str) -> float:
+    """Seconds of all mapping per training view, in the first 40 s of a mission on that clock."""
+    simulation, seconds = explored("room", {"mission.budget": 40, "mission.clock": clock})
     return seconds / simulation.surfels.training_views
 
 
@@ -210,8 +206,9 @@ def main() -> None:
     if not args.kernels_only:
         for name, (small, large) in plan_times().items():
             print(f"| {name} | {small / cast:.2f} | {large / small:.2f} | |")
-        per_view, name = mapping_time(threads), "all mapping in a mission, per training view"
-        print(f"| {name} | {per_view / cast:.3f} | | {mapping_time(1) / per_view:.2f} |")
+        for clock in ("measured", "modelled"):
+            name = f"all mapping per training view, {clock} clock"
+            print(f"| {name} | {mapping_time(clock) / cast:.3f} | | |")
         print(f"| simulated frame | {frame_casts(args.scene, jobs['cast']):.3f} | | |")
     rate, peak = pairs / times["render"], peak_rate(threads)
     print(f"\nA render blends {rate / 1e9:.2f} billion pixel-surfel pairs a second.")
