@@ -22,7 +22,7 @@ _LEAD_FACTOR, _LEAD_SECONDS = 1.1, 0.1
 #: The share of a slow plan's excess that is still expected of each later one.
 _PLAN_MEMORY = 0.8
 #: Frames are never expected to leave less than this share of a motion for other work.
-_LEAST_FREE = 0.1
+_LEAST_SPARE = 0.1
 
 _compiling = event.TimingListener()
 event.register("numba:compiler_lock", _compiling)
@@ -56,7 +56,8 @@ class Clock:
         #: Seconds of work that has been deferred into the next motion.
         self.owed: dict[Account, float] = {"plan": 0.0, "map": 0.0}
         self._deferring = False
-        self._moved, self._free = 0.0, 1.0  # this horizon's motion, and the last one's spare share
+        self._moved = 0.0  # seconds, in this horizon
+        self._spare_share = 1.0  # of the last horizon's motion
         self._plan_seconds = PLAN_SECONDS  # expected of the next deferred plan
         self._modelled = settings.mission.clock == "modelled"
         self._view_seconds = settings.mission.view_seconds
@@ -82,7 +83,7 @@ class Clock:
 
     def motion_for(self, work: float) -> float:
         """Seconds of motion in which so many seconds of work should get done."""
-        return work / self._free
+        return work / self._spare_share
 
     def has_planned(self) -> bool:
         """Whether the motion so far has paid for the deferred plan."""
@@ -132,7 +133,7 @@ class Clock:
     def catch_up(self) -> None:
         """Pay what is owed. The robot stands for what its motion does not cover."""
         if self._moved > 0:
-            self._free, self._moved = max(self.spare / self._moved, _LEAST_FREE), 0.0
+            self._spare_share, self._moved = max(self.spare / self._moved, _LEAST_SPARE), 0.0
         for account, seconds in self.owed.items():
             self.spend(account, seconds)
         self.owed = dict.fromkeys(self.owed, 0.0)
@@ -181,13 +182,17 @@ class Clock:
 
     def state_dict(self) -> State:
         values = self.seconds | {f"owed_{account}": each for account, each in self.owed.items()}
-        values |= {"wall": self.wall, "free": self._free, "plan_seconds": self._plan_seconds}
+        values |= {
+            "wall": self.wall,
+            "spare_share": self._spare_share,
+            "plan_seconds": self._plan_seconds,
+        }
         return {name: np.array(value) for name, value in values.items()}
 
     def restore(self, state: State) -> None:
         self.seconds = {account: float(state[account]) for account in self.seconds}
         self.owed = {account: float(state.get(f"owed_{account}", 0)) for account in self.owed}
-        self._free = float(state.get("free", 1))
+        self._spare_share = float(state.get("spare_share", 1))
         self._plan_seconds = float(state.get("plan_seconds", PLAN_SECONDS))
         self._began = time.monotonic() - float(state["wall"])
 

@@ -112,7 +112,7 @@ def test_the_small_protocol_and_what_overrides_it(tmp_path):
     protocol = protocols.choose("small", [], None, tmp_path / "shop.glb")
     budgets = {job.scene: job.settings.mission.budget for job in protocol.jobs({})}
     assert budgets == {"room": 100, "bookstore": 100, "flat": 300}
-    assert len(protocol.planners) == 10 and protocol.seeds == 3
+    assert len(protocol.planners) == 11 and protocol.seeds == 3
     job = protocol.varied(["frontier"], 1).jobs({"mission.horizons": 2})[1]
     assert (job.settings.mission.budget, job.settings.camera.width) == (None, 256)
     assert "bookstore is left out" in protocols.choose("small", [], None, None).note
