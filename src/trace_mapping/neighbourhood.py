@@ -6,6 +6,7 @@ memory that is free, so a mission repeats.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -39,10 +40,9 @@ class Neighbourhood:
     def enter(self, boxes: Array) -> None:
         """Bring back what lies in (N, 2, 3) boxes, and make room for it."""
         self._drawn = None
-        if (needed := self.pages.meeting(boxes).any(0)).any():
-            coming = sum(page.count for page, due in zip(self.pages, needed, strict=True) if due)
-            self.make_room(boxes, coming)
-            self._take_back(self.pages.meeting(boxes).any(0))
+        needed = compress(self.pages, self.pages.meeting(boxes).any(0))
+        self.make_room(boxes, sum(page.count for page in needed))
+        self._take_back(self.pages.meeting(boxes).any(0))
 
     def visit(self, keyframe: Keyframe) -> None:
         """Bring back a keyframe's surroundings, unless it is at hand."""

@@ -144,6 +144,7 @@ class SurfelMap:
             self._method.close_horizon(new)
             self._balance()
             self._compact(new)
+        self.round()
         return seeded
 
     def add(
@@ -224,6 +225,14 @@ class SurfelMap:
                 keyframe.error, keyframe.uses = self._method.error(own), keyframe.uses + 1
             self.training_views, self._bout = self.training_views + worth, self._bout + 1
         self._backend.flush()
+
+    def round(self) -> None:
+        """Drop the digits that do not matter, as each horizon does.
+
+        A checkpoint holds the map exactly, so it is the map that is rounded to make that small.
+        """
+        if self._rounds:
+            self._store.round()
 
     def forget_uses(self) -> None:
         """Have training draw every keyframe as often as a new one."""
@@ -363,14 +372,13 @@ class SurfelMap:
         return self.settings.method == "adaptive"
 
     def _compact(self, new: Sequence[Keyframe]) -> None:
-        """End a horizon. A checkpoint holds the map exactly, so it is the map that is rounded."""
+        """Merge and put away what is due at a horizon's end."""
         if self._rounds:
             self._unmerged += len(new)
             if self.settings.merge_below and self._unmerged >= _MERGE_EVERY:
                 self._unmerged = 0
                 merge_plain(self._store, self.settings)
             self._near.make_room(Keyframes(new).views())
-            self._store.round()
 
     def _begin_bout(self) -> Sequence[Keyframe]:
         """Draw one of all keyframes, and train where it is. Returns those that are then at hand."""

@@ -157,6 +157,7 @@ class Simulation:
 
     def polish(self, seconds: float) -> float:
         self.clock.train(self.surfels, seconds, self.interrupt.is_set)
+        self.surfels.round()
         return self.surfels.training_views
 
     def _set_off(self, wanted: Trajectory) -> None:

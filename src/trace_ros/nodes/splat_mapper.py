@@ -139,4 +139,5 @@ class SplatMapper(Worker):
         return requests.Totals(count, views, self._surfels.backend, keyframes, int(new))
 
     def state_dict(self) -> State:
+        self._surfels.round()  # It may have trained since the last horizon.
         return self._surfels.state_dict()
