@@ -35,7 +35,7 @@ class _Part(NamedTuple):
     """The G groups in one view."""
 
     groups: Array  #: (G,) on the host
-    index: Tensor  #: the same on the device
+    on_device: Tensor  #: the same
     rows: Tensor  #: (16 G, columns) a copy of their surfels
 
 
@@ -76,7 +76,7 @@ class TorchBackend:
         if (harmonics := _harmonics_of(part.rows)) is not None:
             step = (pace * gradient)[:, at.COLOR :, None]
             harmonics.addcmul_(step, unit(ahead)[:, None], value=-self._rules.harmonic_rate)
-        self._surfels.index_copy_(0, part.index, part.rows.unflatten(0, (-1, LANES)))
+        self._surfels.index_copy_(0, part.on_device, part.rows.unflatten(0, (-1, LANES)))
         return self._finish(part, [scores])
 
     def set_pace(self, pace: float) -> None:
@@ -161,13 +161,13 @@ class TorchBackend:
         total, scores = torch.zeros_like(self._surfels[..., : at.TRAINED]), []
         for keyframe in batch:
             part, gradient, own = self._backward(keyframe, self._tensor(keyframe.pose), watch)
-            total.index_add_(0, part.index, gradient.unflatten(0, (-1, LANES)))
+            total.index_add_(0, part.on_device, gradient.unflatten(0, (-1, LANES)))
             scores.append(own)
         rows, count = self._surfels.flatten(0, 1), len(self._surfels)
         held = rows[:, at.OPACITY, None] > at.VACANT
         self._adam(rows, total.flatten(0, 1), held, rows.new_zeros(1))
         return self._finish(
-            _Part(np.arange(count), torch.arange(count).to(part.index), rows), scores
+            _Part(np.arange(count), torch.arange(count).to(part.on_device), rows), scores
         )
 
     def _adam(self, rows: Tensor, gradient: Tensor, moved: Tensor, pixel: Tensor) -> Tensor:
@@ -195,7 +195,7 @@ class TorchBackend:
     def _finish(self, part: _Part, scores: list[Tensor]) -> Array:
         """Refit the radii of the moved groups' spheres. They come to the host with the scores."""
         self._trained, rows = True, part.rows.unflatten(0, (-1, LANES))
-        offsets = rows[..., : at.ROTATION] - self._middles.index_select(0, part.index)
+        offsets = rows[..., : at.ROTATION] - self._middles.index_select(0, part.on_device)
         sizes = rows[..., at.SCALE : at.OPACITY].amax(2).exp()
         reach = offsets.norm(dim=2).add_(sizes, alpha=at.SIGMAS)
         radii = reach.masked_fill_(rows[..., at.OPACITY] <= at.VACANT, -1).amax(1)
