@@ -4,6 +4,7 @@ Nothing here checks bounds. An index is an integer or a tuple into a C-contiguou
 missing axes at zero.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -31,7 +32,7 @@ def aligned_empty(shape: tuple[int, ...]) -> Array:
 
 
 def _aligned(make: Any, shape: tuple[int, ...], dtype: Any) -> Array:
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = make(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(shape)

@@ -93,7 +93,7 @@ def enqueue(tape: Tape, pair: int, scratch: Scratch, block: int, count: int) -> 
 @lean_inlined
 def spare_queue(tape: Tape, thread: int) -> int:
     """The start of a thread's QUEUE at the tape's end."""
-    return len(tape.members) - (len(tape.usage) - np.int64(thread)) * at.QUEUE
+    return len(tape.members) - (len(tape.usage) - int(np.int64(thread))) * at.QUEUE
 
 
 @lean_inlined

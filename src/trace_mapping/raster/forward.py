@@ -1,5 +1,7 @@
 """The forward pass: blending a tile's splats front to back."""
 
+from typing import Any
+
 import numpy as np
 
 from trace_core.arrays import Array
@@ -45,7 +47,7 @@ from trace_mapping.raster.simd import (
     where,
 )
 
-_ONE = np.uint64(1)
+_ONE: Any = np.uint64(1)  # unsigned indices need no test for wrapping round
 _STRETCH = np.uint64(96)  # the most pairs between two checks of whether a block has ended
 
 
@@ -62,6 +64,7 @@ def _end_of_stretch(tape: Tape, pair: int, stop: int, deepest: float, scratch: S
 
 @lean_inlined
 def _tape_alphas(tape: Tape, pairs: range, scratch: Scratch, block: int) -> None:
+    """In two loops: one would wait on its own results."""
     pixels = pixels_of(block)
     for pair in pairs:
         prefetch_tape(tape, pair)
@@ -83,8 +86,7 @@ def _weigh(
     for pair in pairs:
         splat = splat_of(scratch, tape, pair)
         cover = where(clear >= at.COVERED, splat[at.DEPTH], cover)
-        alpha = where(clear >= at.MIN_CLEAR, load(tape.weights, pair), 0.0)
-        weight = alpha * clear
+        weight = where(clear >= at.MIN_CLEAR, load(tape.weights, pair) * clear, 0.0)
         clear -= weight
         store(tape.weights, pair, weight)
         depth += plane_depth(splat, pixels) * weight

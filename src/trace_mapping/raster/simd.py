@@ -180,8 +180,7 @@ def assume(builder: Any, fact: Any) -> Any:
     return fact
 
 
-@intrinsic
-def alike_halves(_: Any, value: Any) -> Any:
+def _alike_halves(_: Any, value: Any) -> Any:
     """A value whose two halves are equal. Where they are two registers, one then serves both."""
 
     def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -190,6 +189,9 @@ def alike_halves(_: Any, value: Any) -> Any:
         return shuffle(builder, args[0], args[0], np.arange(LANES) % 8)
 
     return lanes(lanes), generate
+
+
+alike_halves: Any = intrinsic(_alike_halves)
 
 
 def _neighbours(across: int, down: int) -> Any:
