@@ -70,6 +70,7 @@ def _changes(folder: RunFolder, settings: Settings) -> Layer:
     """The mesh's settings that differ from the run's. Those that shaped the map cannot."""
     before, now = (flatten(each.model_dump()) for each in (folder.read_settings(), settings))
     changes = {name: value for name, value in now.items() if value != before[name]}
+    changes.pop("surfels.resident_surfels", None)  # It shapes nothing, and `map` sets its own.
     for name in changes:
         if not name.startswith(resuming.MESH_SETTINGS):
             allowed = ", ".join(each for each in now if each.startswith(resuming.MESH_SETTINGS))

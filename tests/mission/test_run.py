@@ -162,6 +162,7 @@ def test_a_signal_in_mid_motion_saves_a_run_that_resumes(cli, small, tmp_path, m
     assert (stopped["stop_reason"], len(track.splitlines())) == ("interrupted", 20)
     assert stopped["surfels"] > 100
 
+    monkeypatch.undo()
     assert cli("run", "--resume", "--budget", 4, "--views", 0, "--out", tmp_path).code == 0
     assert metrics_of(tmp_path)["stop_reason"] == "budget"
     assert (tmp_path / "trajectory.txt").read_text().startswith(track)
