@@ -86,7 +86,7 @@ class Checkpoint:
             return None
         try:
             entries, shelves = self._entries()
-            state = {name: self._read(*entry, shelves) for name, entry in entries.items()}
+            state = {name: self._read(shelves, *entry) for name, entry in entries.items()}
         except (OSError, ValueError, TypeError, LookupError, RecursionError) as error:
             _log.warning("The checkpoint in %s is not whole (%.200s).", self._folder, error)
             return None
@@ -149,7 +149,7 @@ class Checkpoint:
             )
         return entries, shelves
 
-    def _read(self, dtype: str, shape: list[int], files: str | list[str], shelves: bool) -> Array:
+    def _read(self, shelves: bool, dtype: str, shape: list[int], files: str | list[str]) -> Array:
         if isinstance(files, list):
             array = np.empty(shape, dtype)
             for piece, digest in zip(_pieces(array), files, strict=True):

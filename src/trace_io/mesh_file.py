@@ -1,6 +1,7 @@
 """Triangle meshes as PLY files."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
@@ -31,7 +32,7 @@ def write_mesh(path: Path, mesh: Mesh, motion: Array | None = None) -> None:
     real = "<f8" if any(is_far(positions(start)) for start in starts) else "<f4"
     layout = [(name, real) for name in "xyz"] + [(c, "u1") for c in _RGB]
     # plyfile writes list properties row by row, which takes seconds for a million faces.
-    empty = {"vertex": layout, "face": [("vertex_indices", "<i4", 3)]}
+    empty: dict[str, Any] = {"vertex": layout, "face": [("vertex_indices", "<i4", 3)]}
     elements = [PlyElement.describe(np.empty(0, row), name) for name, row in empty.items()]
     text = PlyData(elements, byte_order="<").header
     text = text.replace("vertex 0", f"vertex {len(mesh.vertices)}")

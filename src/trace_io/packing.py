@@ -21,7 +21,11 @@ __all__ = ["compress", "expand", "pack", "unpack", "zstd"]
 
 _Option = zstd.CompressionParameter
 # In such data, short repeats cost more than they save.
-_OPTIONS = {_Option.compression_level: 1, _Option.min_match: 7, _Option.hash_log: 10}
+_OPTIONS: dict[int, int] = {
+    _Option.compression_level: 1,
+    _Option.min_match: 7,
+    _Option.hash_log: 10,
+}
 _MOST_ROWS = 64
 _LEAST_BLOCK = 1024  # bytes that repay a code table
 
@@ -30,7 +34,7 @@ def compress(planes: Iterable[Array]) -> bytes:
     """The bytes of several arrays, one after the other."""
     packer, pieces = zstd.ZstdCompressor(options=_OPTIONS), []
     for plane in planes:
-        mode = packer.FLUSH_BLOCK if plane.nbytes >= _LEAST_BLOCK else packer.CONTINUE
+        mode: Any = packer.FLUSH_BLOCK if plane.nbytes >= _LEAST_BLOCK else packer.CONTINUE
         pieces.append(packer.compress(plane.tobytes(), mode))
     return b"".join([*pieces, packer.flush()])
 

@@ -17,10 +17,10 @@ def in_world(extents: Array, poses: Array) -> Array:
     return np.stack([middles - halves, middles + halves], axis=1)
 
 
-def overlaps(boxes: Array, others: Array) -> Array:
-    """(N, M) bool, for (N, 2, 3) and (M, 2, 3) lower and upper corners."""
+def overlap_any(boxes: Array, others: Array) -> Array:
+    """(N,) bool: which of (N, 2, 3) boxes overlap any of (M, 2, 3) others."""
     found = np.ones((len(boxes), len(others)), bool)
     for axis in range(3):
         (low, high), (other_low, other_high) = boxes[..., axis].T, others[..., axis].T
         found &= (low[:, None] <= other_high) & (other_low <= high[:, None])
-    return found
+    return np.asarray(found.any(1))

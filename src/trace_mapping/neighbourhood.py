@@ -13,7 +13,7 @@ import numpy as np
 from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.grid import Box
-from trace_mapping.bounds import grown, overlaps
+from trace_mapping.bounds import grown, overlap_any
 from trace_mapping.keyframes import Keyframe, Keyframes
 from trace_mapping.memory import release_freed
 from trace_mapping.pages import Page, Pages
@@ -24,7 +24,7 @@ from trace_mapping.settings import SurfelSettings
 from trace_mapping.store import SurfelStore, read
 
 #: Metres: the sides of a page's column, and a corner of one, so that no floor lies on a border.
-_COLUMN, _CORNER = np.float32([2, 2, 4]), np.float32(-0.77)
+_COLUMN, _CORNER = np.array([2, 2, 4], np.float32), np.float32(-0.77)
 _KEPT = 0.7  # of the resident surfels, when some must go
 _AROUND = 2.0  # metres around a keyframe's view that come back with it for training
 
@@ -40,9 +40,9 @@ class Neighbourhood:
     def enter(self, boxes: Array) -> None:
         """Bring back what lies in (N, 2, 3) boxes, and make room for it."""
         self._drawn = None
-        needed = compress(self.pages, self.pages.meeting(boxes).any(0))
+        needed = compress(self.pages, self.pages.meeting(boxes))
         self.make_room(boxes, sum(page.count for page in needed))
-        self._take_back(self.pages.meeting(boxes).any(0))
+        self._take_back(self.pages.meeting(boxes))
 
     def visit(self, keyframe: Keyframe) -> None:
         """Bring back a keyframe's surroundings, unless it is at hand."""
@@ -63,7 +63,7 @@ class Neighbourhood:
         boxes = np.concatenate([boxes, Keyframes(self._keyframes[-1:]).views()])
         # A page's bounds reach beyond its column.
         margin = at.SIGMAS * self._settings.max_scale + 0.1
-        spare = np.flatnonzero(~overlaps(grown(columns, margin), boxes).any(1))
+        spare = np.flatnonzero(~overlap_any(grown(columns, margin), boxes))
         gaps = np.linalg.norm(columns[spare].mean(1)[:, None] - boxes.mean(1), axis=-1).min(1)
         order = spare[np.argsort(-gaps, kind="stable")]
         gone = np.cumsum([len(members[i]) for i in order])
@@ -74,10 +74,9 @@ class Neighbourhood:
     def at_hand(self) -> Sequence[Keyframe]:
         """The keyframes that can be trained on. The others' images are put away."""
         keyframes, self._drawn = self._keyframes, None
-        if not self.pages:
-            ready: Array = np.ones(len(keyframes), bool)
-        else:
-            ready = ~self.pages.meeting(keyframes.views()).any(1)
+        ready = np.ones(len(keyframes), bool)
+        if self.pages:
+            ready = ~overlap_any(keyframes.views(), self.pages.bounds)
         # Beyond the cap on keyframes, the older ones are read from disk when they are drawn.
         newest = np.cumsum(ready[::-1])[::-1] <= self._settings.max_keyframes
         for keyframe, stays in zip(keyframes, ready & newest, strict=True):
@@ -89,7 +88,7 @@ class Neighbourhood:
     def parts(self, box: Box | None = None) -> Iterator[SurfelStore]:
         """The store, then each page in turn that reaches into the box. They are only to be read."""
         yield self._store
-        wanted = self.pages.meeting(np.array([[box.lower, box.upper]]))[0] if box else None
+        wanted = self.pages.meeting(np.array([[box.lower, box.upper]])) if box else None
         for number, page in enumerate(self.pages):
             if wanted is None or wanted[number]:
                 yield page.open()

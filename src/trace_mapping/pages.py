@@ -15,7 +15,7 @@ from trace_io.packing import pack, unpack
 from trace_io.shelf import Shelved
 from trace_mapping import confidence
 from trace_mapping.anchors import Moves
-from trace_mapping.bounds import overlaps
+from trace_mapping.bounds import overlap_any
 from trace_mapping.raster import layout as at
 from trace_mapping.store import SurfelStore
 
@@ -122,8 +122,8 @@ class Pages:
         return iter(self._pages)
 
     def meeting(self, boxes: Array) -> Array:
-        """(N, P) bool: the pages that reach into each of (N, 2, 3) boxes."""
-        return overlaps(boxes, self.bounds)
+        """(P,) bool: the pages that reach into any of (N, 2, 3) boxes."""
+        return overlap_any(self.bounds, boxes)
 
     def put(self, stores: Iterator[SurfelStore]) -> None:
         self._hold([*self._pages, *map(self._page_of, stores)])

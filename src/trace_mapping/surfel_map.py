@@ -22,7 +22,7 @@ from trace_io.splats import Shaded
 from trace_mapping import confidence, meshing
 from trace_mapping.anchors import Moves
 from trace_mapping.backends import open_backend
-from trace_mapping.bounds import overlaps
+from trace_mapping.bounds import overlap_any
 from trace_mapping.keyframe_fit import balance_exposures, refit
 from trace_mapping.keyframes import Keyframe, Keyframes, view_box
 from trace_mapping.merging import merge_plain
@@ -415,7 +415,7 @@ class SurfelMap:
         if frames and self._pages:
             views = np.array([view_box(each.camera, each.pose, each.depth) for each in frames])
             self._near.enter(views)
-            photos = Keyframes(compress(photos, overlaps(photos.views(), views).any(1)))
+            photos = Keyframes(compress(photos, overlap_any(photos.views(), views)))
         if frames and self._changes and self._familiarity:
             self._changes.update(frames, self._store, photos)
             self._familiarity.note(frames)
