@@ -42,7 +42,7 @@ class Ergodicity:
             ends = self._ends(batch, _KEYFRAME_RAYS).ravel()
             known = np.searchsorted(patches, ends[np.isin(ends, patches)])
             dwell += np.bincount(known, minlength=len(phi))
-            total += np.count_nonzero(ends >= 0)
+            total += int(np.count_nonzero(ends >= 0))
             mixed = (1 - _FLOOR) * dwell / max(total, 1) + _FLOOR * phi
             values.append(float(phi @ np.sqrt(phi / mixed) - 1) if len(phi) else None)
         return values

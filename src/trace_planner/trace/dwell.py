@@ -74,7 +74,8 @@ class DwellModel(InformationModel):
         normals = rays.normals(space.cells, _cells(space, points))
         cosine = np.maximum(-np.einsum("ij,ij->i", normals, directions), rays.MIN_COSINE)
         # Each view counts once in a voxel, by the mean of its rays there.
-        voxels = np.ravel_multi_index(snapshot.grid.index(points).T, snapshot.grid.shape, "clip")
+        index = tuple(snapshot.grid.index(points).T)
+        voxels = np.ravel_multi_index(index, snapshot.grid.shape, "clip")
         _, first, group = np.unique(voxels * len(keyframes) + view, True, True)
         dwell = np.bincount(group, cosine * self.footprint(metres)) / np.bincount(group)
         added = (dwell[:, None] * _features(directions[first])).astype(np.float32)

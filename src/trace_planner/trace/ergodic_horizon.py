@@ -9,7 +9,7 @@ from trace_core.arrays import Array
 from trace_core.occupancy import DistanceField
 from trace_core.snapshot import MapSnapshot
 from trace_planner.motion import MotionModel
-from trace_planner.optimiser import Objective, Terms, minimise
+from trace_planner.optimiser import Objective, Term, Terms, minimise
 from trace_planner.settings import TraceSettings
 from trace_planner.trace.dwell import DwellModel
 from trace_planner.trace.ergodic import Ergodic
@@ -77,7 +77,7 @@ class ErgodicHorizon(Horizon):
         unit = _NEARBY_SHARE * float(targets.weight.sum()) + _GOAL_SHARE * best
         ergodic = partial(self._ergodic, settings.views_per_step, settings.exposure_seconds / step)
         smooth, scale = _SMOOTH + _BRAKING * motion.robot.braking_time, motion.tempo / step
-        terms = {
+        terms: dict[str, tuple[float, Term]] = {
             "ergodic": (1 / unit, ergodic),
             "tour": (settings.geodesic_weight, tour),
             "roughness": (smooth, partial(roughness, scale)),

@@ -107,11 +107,12 @@ class Horizon:
         unit = _NEARBY_SHARE * float(targets.weight.sum()) + _GOAL_SHARE * best
         geodesic = Geodesic(gains / best, self._marks[:, -1], left, motion.pace, seconds)
         corners = partial(roughness, motion.pace / settings.step_seconds)
-        return {
+        terms: dict[str, tuple[float, Term]] = {
             "information": (1 / unit, self._coverage),
             "geodesic": (settings.geodesic_weight, geodesic),
             "roughness": (_ROUGHNESS * motion.robot.braking_time, corners),
-        } | self._barriers(field)
+        }
+        return terms | self._barriers(field)
 
     def _barriers(self, field: DistanceField) -> dict[str, tuple[float, Term]]:
         motion, spare = self._motion, _SPARE * field.grid.cell.min()

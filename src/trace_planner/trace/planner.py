@@ -81,6 +81,7 @@ class CoveragePlanner:
         views[0], views[-1] = False, True
         plan = replace(plan, views=views, overlaps=True)
         plan = rounded(robot, field, plan, self._motion.pace) if robot.terrain else plan
+        assert plan.views is not None
         poses, taken = robot.camera_poses(plan.waypoints), np.flatnonzero(plan.views)
         self._history.expect(poses, taken, candidates.targets, horizon.shares(poses[taken]))
         return plan
