@@ -28,7 +28,9 @@ def first_exposure(keyframe: Keyframe, shown: Rendering, before: Keyframe | None
     """Give a new keyframe the gain that matches the map, or else that of the one `before` it."""
     if before:
         keyframe.gain[:] = before.gain
-    if (pair := Comparison.of(shown, keyframe, _WIDTH // 2)).usable:
+    # Fresh seeds let some black through. Taken for exposure, that would darken room after room.
+    opaque = shown._replace(color=shown.color / np.maximum(shown.opacity, 0.5)[..., None])
+    if (pair := Comparison.of(opaque, keyframe, _WIDTH // 2)).usable:
         # An untrained map lacks contrast, so the offset is not to be believed yet.
         gain, offset = pair.exposure(keyframe.gain, keyframe.offset)
         level = np.maximum(pair.render[pair.nearness > 0].mean(0), 0.02)

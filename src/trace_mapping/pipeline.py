@@ -11,7 +11,7 @@ from trace_core import poses
 from trace_core.arrays import Array, State, nest_parts, restore_parts
 from trace_core.camera import Camera, Frame
 from trace_core.grid import Box
-from trace_core.occupancy import FREE
+from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN
 from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot
 from trace_core.states import corrected
@@ -27,6 +27,7 @@ from trace_mapping.voxels import MovableVoxelMap, VoxelMap
 
 #: A frame with depth in less than this share of its pixels is blind.
 _LEAST_DEPTH = 0.1
+_NEAR_DOUBT = 1.5  #: the factor by which a camera's least range may exceed the stated one
 _MAX_OBSERVED = 10_000
 _FAR = 3  #: fine cells; after a smaller shift, a planner's memory is worth more than a fresh start
 _MAX_RETAINED, _APART = 300, 0.15  #: frames, and the metres by which their views differ
@@ -192,12 +193,15 @@ class MappingPipeline:
             return False
         assert self.voxels
         space, camera = self.voxels.space, frame.camera
-        depths = np.linspace(0, camera.near, int(2 * camera.near / space.grid.cell.min()) + 2)
+        near = _NEAR_DOUBT * camera.near
+        depths = np.linspace(0, near, int(2 * near / space.grid.cell.min()) + 2)
         points = camera.resized(6, 6).rays().reshape(-1, 1, 3) * depths[:, None]
         cells = space.grid.index(poses.transform(self._in_grids(observation), points))
-        free = space.grid.holds(cells)
-        free[free] = space.cells[tuple(cells[free].T)] == FREE
-        return bool(free.all(1).mean() > 0.5)
+        inside = space.grid.holds(cells)
+        met = np.full(inside.shape, UNKNOWN)
+        met[inside] = space.cells[tuple(cells[inside].T)]
+        has_room = np.where(depths <= camera.near, met == FREE, met != OCCUPIED)
+        return bool(has_room.all(1).mean() > 0.5)
 
     def keep(self, observation: Observation) -> tuple[Frame, int]:
         """Make a keyframe of an observation in colour that is not lost, and give its anchor.

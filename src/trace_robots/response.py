@@ -137,7 +137,8 @@ class ResponseLearner:
             self._time, self._located_at, self._window_began, *times = state["times"].tolist()
             self._velocities, *odometers = state["odometers"]
             self._odometers = deque(zip(times, odometers, strict=True))
-            self._measured, self._odometry = [*state["odometry"].copy(), None][:2]
+            self._measured, *odometry = state["odometry"].copy()
+            self._odometry = odometry[0] if odometry else None
 
     def _odometer(self, time: float) -> Array:
         later, reading = self._odometers[-1]

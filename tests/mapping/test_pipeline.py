@@ -34,10 +34,11 @@ def test_a_covered_lens_is_blind(metres, blind):
     assert pipeline.is_blind(observe(pipeline, metres)) == blind
 
 
-def test_a_known_wall_nearer_than_the_cameras_range_is_no_blindness():
+@pytest.mark.parametrize("wall", [0.56, 0.71])  # The second is just beyond the stated least range.
+def test_a_known_wall_nearer_than_the_cameras_range_is_no_blindness(wall):
     pipeline = pipeline_of()
     pipeline.voxels.space.cells[:] = FREE
-    fill(pipeline.voxels.space, (0.56, -2, 0), (0.57, 2, 2))
+    fill(pipeline.voxels.space, (wall, -2, 0), (wall + 0.01, 2, 2))
     assert not pipeline.is_blind(observe(pipeline, 0.23))
     assert pipeline.is_blind(observe(pipeline, 0.23, (0, 0, 3)))
 

@@ -11,6 +11,7 @@ from trace_eval.scores.images import detail, exposed_as
 from trace_mapping.anchors import Moves
 from trace_mapping.cracks import without_cracks
 from trace_mapping.guesses import guess_depth
+from trace_mapping.keyframe_fit import first_exposure
 from trace_mapping.keyframes import Keyframe
 from trace_mapping.surfel_map import SurfelMap
 from trace_mapping.tracking import twists
@@ -161,6 +162,19 @@ def test_colour_follows_the_view_and_turns_with_the_map():
     motion = twists.to_motion(np.r_[1, 2, 3, 0.5, -1, 2])
     surfels.follow(Moves(np.zeros(1, int), motion[None]))
     assert np.abs(surfels.render(CAMERA, motion @ PATH[0]).color - before).mean() < 1e-3
+
+
+@pytest.mark.parametrize("opacity", [0.8, 0.95, 1.0])
+def test_thin_seeds_are_not_taken_for_a_change_of_exposure(opacity):
+    frame = speckled(PATH[0])
+    surfels, keyframe = SurfelMap(SETTINGS), Keyframe.of(frame)
+    shown = surfels.render(CAMERA, frame.pose)._replace(
+        color=np.float32(opacity / 255) * frame.color,
+        depth=frame.depth,
+        opacity=np.full(frame.depth.shape, opacity, np.float32),
+    )
+    first_exposure(keyframe, shown, None)
+    assert keyframe.gain == pytest.approx(1, abs=0.005)
 
 
 def test_detail_is_zero_for_a_blank_image_and_one_for_a_perfect_one():

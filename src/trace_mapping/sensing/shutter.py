@@ -81,8 +81,8 @@ class RollingShutter:
             return
         width = min(_WIDTH, frame.camera.width)
         camera = frame.camera.resized(width, frame.camera.height * width // frame.camera.width)
-        gray = cv2.cvtColor(frame.color, cv2.COLOR_RGB2GRAY).astype(np.float32)
-        gray = cv2.resize(gray, (camera.width, camera.height), interpolation=cv2.INTER_AREA)
+        whole = cv2.cvtColor(frame.color, cv2.COLOR_RGB2GRAY).astype(np.float32)
+        gray = cv2.resize(whole, (camera.width, camera.height), interpolation=cv2.INTER_AREA)
         now = _Exposure(cv2.GaussianBlur(gray, (5, 5), 0), self._velocity, pose)
         if before and before.gray.shape == gray.shape:
             depth = cv2.resize(frame.depth, gray.shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
@@ -145,12 +145,12 @@ def _readout_error(
     inside = (np.minimum(u, v) > 2) & (u < camera.width - 3) & (v < camera.height - 3)
     if inside.sum() < 10 * _CORRELATED:
         return 0.0, 0.0
-    places = (each[None].astype(np.float32) for each in (u, v))
-    shown = cv2.remap(before.gray, *places, cv2.INTER_LINEAR)[0]
+    places = np.column_stack([u, v]).astype(np.float32)
+    shown = cv2.remap(before.gray, places[None], None, cv2.INTER_LINEAR)[0]
     slope = np.array([each[useful] for each in slopes])
-    bends = _bend(camera, now.velocity, *rays.T[:2], inverse)
+    bends = _bend(camera, now.velocity, rays[:, 0], rays[:, 1], inverse)
     bends = bends - _bend(camera, before.velocity, x, y, nearness)
-    by_pose = (slope[:, None] * _motion_field(*rays.T[:2], inverse)).sum(0)
+    by_pose = (slope[:, None] * _motion_field(rays[:, 0], rays[:, 1], inverse)).sum(0)
     terms = np.vstack([-(slope * bends).sum(0), by_pose, shown, np.ones(len(shown))])[:, inside]
     difference, weights = (now.gray[useful] - shown)[inside], np.ones(inside.sum())
     for _ in range(3):
