@@ -15,10 +15,10 @@ from trace_core.arrays import Array, State
 from trace_core.camera import Camera, Frame
 from trace_mapping.tracking import twists
 
-_LONGEST = 0.05  #: seconds of readout, at most
+_SLOWEST = 0.05  #: seconds of readout, at most
 _STALE, _FASTEST = 0.25, 4.0  #: seconds between poses, and m/s or rad/s, that still give a velocity
 _LEAST_SHIFT = 0.15  #: pixels: an image that is bent by less is left as it is
-_COARSE, _WIDTH = 27, 212  #: pixels across the grid of the warp, and across the images compared
+_COARSE, _LONGEST_SIDE = 27, 212  #: pixels across the grid of the warp; of the images compared
 #: All of so many first frames are learnt from, and then every so many. Each forgets this share.
 _EAGER, _EVERY, _FORGETTING = 60, 10, 0.02
 #: Seconds: the standard deviation of the first guess, which is 0, and the least of one comparison.
@@ -47,7 +47,7 @@ class RollingShutter:
     def readout(self) -> float:
         """Seconds from the image's first row to its last; negative if it is mounted upside down."""
         _, weight, total = self._sums
-        return float(np.clip(total / (weight + _FIRST_DOUBT**-2), -_LONGEST, _LONGEST))
+        return float(np.clip(total / (weight + _FIRST_DOUBT**-2), -_SLOWEST, _SLOWEST))
 
     def straighten(self, frame: Frame) -> Frame:
         """The frame as if all its rows were taken with the middle one. Its pose is the given."""
@@ -79,8 +79,10 @@ class RollingShutter:
         is_wanted = count < _EAGER or count % _EVERY == 0
         if pose is None or frame.color is None or not (before or is_wanted):
             return
-        width = min(_WIDTH, frame.camera.width)
-        camera = frame.camera.resized(width, frame.camera.height * width // frame.camera.width)
+        sides = frame.camera.width, frame.camera.height
+        camera = frame.camera.resized(
+            *(side * _LONGEST_SIDE // max(*sides, _LONGEST_SIDE) for side in sides)
+        )
         whole = cv2.cvtColor(frame.color, cv2.COLOR_RGB2GRAY).astype(np.float32)
         gray = cv2.resize(whole, (camera.width, camera.height), interpolation=cv2.INTER_AREA)
         now = _Exposure(cv2.GaussianBlur(gray, (5, 5), 0), self._velocity, pose)
