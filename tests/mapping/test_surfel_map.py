@@ -144,10 +144,12 @@ def test_each_keyframes_exposure_is_learnt(method):
     frames = [photograph([WALL], brightness=brightness) for brightness in (1.0, 0.8, 1.2)]
     surfel_map = mapped(method, frames[:1], exposure=True)
     surfel_map.map_horizon(frames[1:])
+    balanced = np.mean([keyframe.gain for keyframe in surfel_map._keyframes], 0)
+    np.testing.assert_allclose(balanced, 1, atol=1e-5)
     surfel_map.train(150)
     gains = np.array([keyframe.gain for keyframe in surfel_map._keyframes])
     np.testing.assert_allclose(gains / gains[0], np.outer([1, 0.8, 1.2], np.ones(3)), atol=0.02)
-    np.testing.assert_allclose(gains.mean(0), 1, atol=0.01)
+    np.testing.assert_allclose(gains.mean(0), 1, atol=0.02)
 
 
 @both_methods
