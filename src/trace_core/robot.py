@@ -46,6 +46,8 @@ class Robot(ABC):
     joint_limits: tuple[Array, Array] | None = None
     #: What a ground robot takes for floor. With it, the map holds heights above the floor.
     terrain: Terrain | None = None
+    #: A flying robot's most m/s towards where it does not look, if that has a limit of its own.
+    blind_speed: float | None = None
 
     @abstractmethod
     def place(self, states: Any, xp: Any = np) -> Placement:

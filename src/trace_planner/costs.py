@@ -2,7 +2,9 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from trace_core.blind_flight import blind_metres
 from trace_core.occupancy import DistanceField
 from trace_core.robot import Robot
 from trace_planner.fields import Distances, tensor
@@ -42,6 +44,15 @@ class Clearance:
 def limits(motion: MotionModel, rollout: Rollout) -> Tensor:
     """The squared excess over the motion model's limits: a flying camera's pitch."""
     return motion.margins(rollout.corners[:, 1:]).clamp(max=0).square().sum((1, 2))
+
+
+def blind_flight(longest: float, rollout: Rollout) -> Tensor:
+    """By how many times its own seconds a flight is held up where the camera does not look.
+
+    A step may go `longest` metres out of sight without delay.
+    """
+    axes = functional.normalize(rollout.axes[:, :-1] + rollout.axes[:, 1:], dim=-1)
+    return (blind_metres(rollout.path.diff(dim=1), axes, torch) / longest - 1).relu().mean(1)
 
 
 def squared_distances(points: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.camera import Camera
 from trace_core.robot import Robot
@@ -22,6 +23,7 @@ from trace_planner.roadmaps.sampled import SampledRoadmap
 MAX_PITCH = 1.2
 #: Units per second that stand in for a coordinate on which the robot spends no time.
 _UNLIMITED = math.pi
+_AIM_AHEAD = 2  #: states of a route
 
 
 class MotionModel:
@@ -72,6 +74,10 @@ class MotionModel:
         """(..., D) states, brought inside `margins`."""
         return states
 
+    def aimed(self, route: Array) -> Array:
+        """A roadmap's (P, D) route, with the camera turned as the robot needs it to travel."""
+        return route
+
     def sight(self, states: Array, camera: Camera, count: int, rng: np.random.Generator) -> Array:
         """(N, count, 3) random unit rays along which the camera can look from (N, D) places."""
         across = (_scattered(len(states), count, rng) * 2 - 1) * camera.half_extent
@@ -108,6 +114,9 @@ class Flying(MotionModel):
     def __init__(self, robot: Robot) -> None:
         super().__init__(robot)
         self.pace[3:] = 0
+        if robot.blind_speed is not None:  # The line along x was the one that it faced.
+            for values in (self.speeds, self.pace, self.tempo):
+                values[1:3] = values[0]
         self.wander = np.array([0.1, 0.1, 0.1, 1.5, 1.0])
         self._together = tensor(np.equal.outer(self.pace > 0, self.pace > 0))
 
@@ -120,6 +129,15 @@ class Flying(MotionModel):
 
     def within_limits(self, states: Array) -> Array:
         return np.concatenate([states[..., :4], states[..., 4:].clip(-MAX_PITCH, MAX_PITCH)], -1)
+
+    def aimed(self, route: Array) -> Array:
+        """One that is slow where it does not look faces a place a few states ahead."""
+        if self.robot.blind_speed is None or len(route) < 2:
+            return route
+        places, numbers = route[:, :3], np.arange(1, len(route))
+        ahead = places[np.minimum(numbers + _AIM_AHEAD, len(route) - 1)] - places[numbers - 1]
+        yaw, pitch = np.column_stack([route[0, 3:], poses.yaw_pitch(ahead)])
+        return self.within_limits(np.column_stack([places, np.unwrap(yaw), pitch]))
 
     def sight(self, states: Array, camera: Camera, count: int, rng: np.random.Generator) -> Array:
         """All round, since turning costs a flying camera no travel."""

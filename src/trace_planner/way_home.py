@@ -5,13 +5,14 @@ import itertools
 import numpy as np
 from scipy.spatial import KDTree
 
+from trace_core import poses
 from trace_core.arrays import Array
 from trace_core.keep_out import KeepOut
 from trace_core.occupancy import OccupancyGrid
 from trace_core.robot import Robot
 from trace_core.trajectory import Plan
 from trace_planner.baselines.viewpoints.walking import leg, merged_turns
-from trace_planner.motion import motion_of
+from trace_planner.motion import MAX_PITCH, motion_of
 from trace_planner.roadmaps.base import margins, passes
 
 #: Where the roadmap ends, so many states of the trail are retraced before it is searched again,
@@ -67,6 +68,8 @@ class _Pathfinder:
         path = np.vstack([path, trail[::-1]])
         path[:, robot.periodic] = np.unwrap(path[:, robot.periodic], axis=0)
         path = self._straightened(path)
+        if robot.blind_speed is not None:
+            return _facing_ahead(path)
         if robot.motion == "flying":
             seconds = np.linalg.norm(np.diff(path, axis=0) * pace, axis=1)
             path[1:, robot.periodic] += _PAN * np.cumsum(seconds)[:, None]
@@ -141,3 +144,12 @@ class _Pathfinder:
         if np.hypot(*(last - first)[:2]) > _SHUFFLE:
             return leg(first, last)
         return np.stack([first, first + self._roadmap.offsets(last, first)])
+
+
+def _facing_ahead(path: Array) -> Array:
+    """A flying camera's (K, 5) waypoints, with a turn towards each leg before it."""
+    yaw, pitch = poses.yaw_pitch(np.diff(path[:, :3], axis=0))
+    aims = np.column_stack([yaw, pitch.clip(-MAX_PITCH, MAX_PITCH)]).repeat(2, axis=0)
+    path = np.vstack([path[0], np.hstack([path[:, :3].repeat(2, axis=0)[1:-1], aims])])
+    path[:, 3] = np.unwrap(path[:, 3])
+    return path

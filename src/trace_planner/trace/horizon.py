@@ -10,7 +10,7 @@ from trace_core.arrays import Array
 from trace_core.occupancy import DistanceField
 from trace_core.snapshot import MapSnapshot
 from trace_core.trajectory import Plan
-from trace_planner.costs import Clearance, limits, repulsion
+from trace_planner.costs import Clearance, blind_flight, limits, repulsion
 from trace_planner.fields import tensor
 from trace_planner.motion import MotionModel
 from trace_planner.optimiser import Objective, Term, Terms, minimise
@@ -33,6 +33,8 @@ _AXIS = 0.1
 #: plus this share of the best goal's gain, so that small gains nearby do not outweigh a far goal.
 _NEARBY_SHARE, _GOAL_SHARE = 0.4, 0.15
 _REPULSION, _ROUGHNESS, _CLEARANCE, _LIMITS = 0.1, 0.1, 0.5, 2.0
+#: A horizon that takes twice as long loses half of the 1 that it gains.
+_BLIND_FLIGHT = 0.5
 
 
 class Horizon:
@@ -116,11 +118,15 @@ class Horizon:
 
     def _barriers(self, field: DistanceField) -> dict[str, tuple[float, Term]]:
         motion, spare = self._motion, _SPARE * field.grid.cell.min()
-        return {
+        terms: dict[str, tuple[float, Term]] = {
             "repulsion": (_REPULSION, partial(repulsion, self._information.closest / 2)),
             "clearance": (_CLEARANCE, Clearance(motion.robot, field, spare)),
             "limits": (_LIMITS, partial(limits, motion)),
         }
+        if (speed := motion.robot.blind_speed) is not None:
+            longest = speed * self._settings.step_seconds
+            terms["blind_flight"] = _BLIND_FLIGHT, partial(blind_flight, longest)
+        return terms
 
     def _steps(self, shares: Tensor) -> Tensor:
         return self._motion.bounded(shares) * self._longest

@@ -125,8 +125,11 @@ class ViewpointSampler:
             scores[
                 self._roadmap.seconds_between(places, places[goals[-1]]) < _GOAL_SPACING * horizon
             ] *= 0.1
+        motion = self._motion
         routes = [
-            Route.along(reachable.route(node), self._motion.pace, reachable.narrow_along(node))
+            Route.along(
+                motion.aimed(reachable.route(node)), motion.pace, reachable.narrow_along(node)
+            )
             for node in nodes[goals]
         ]
         # Targets are drawn by weight, and their weights add up to the mean.

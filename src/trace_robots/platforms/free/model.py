@@ -6,6 +6,7 @@ import numpy as np
 
 from trace_core import poses
 from trace_core.arrays import Array
+from trace_core.blind_flight import blind_metres
 from trace_core.occupancy import OccupancyGrid
 from trace_core.robot import Placement, Robot
 from trace_core.staging import Staging
@@ -27,7 +28,7 @@ class FreeCamera(Robot):
     def __init__(self, settings: FreeCameraSettings) -> None:
         self.settings = settings
         self.radii = np.zeros(1)
-        self.clearance = settings.clearance
+        self.clearance, self.blind_speed = settings.clearance, settings.blind_speed
 
     def place(self, states: Any, xp: Any = np) -> Placement:
         position = states[..., :3]
@@ -35,8 +36,12 @@ class FreeCamera(Robot):
         return Placement(position, rotation, position[..., None, :])
 
     def times(self, states: Array) -> Array:
-        distance, angle = poses.steps(self.camera_poses(states))
+        cameras = self.camera_poses(states)
+        distance, angle = poses.steps(cameras)
         seconds = distance / self.settings.speed
+        if self.blind_speed is not None:
+            blind = blind_metres(np.diff(states[:, :3], axis=0), cameras[:-1, :3, 2])
+            seconds = np.maximum(seconds, blind / self.blind_speed)
         if self.settings.turn_rate is not None:
             seconds = np.maximum(seconds, angle / self.settings.turn_rate)
         return np.concatenate([[0.0], np.cumsum(seconds)])

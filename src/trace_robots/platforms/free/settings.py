@@ -11,6 +11,11 @@ class FreeCameraSettings(Group):
     """The free-flying camera."""
 
     speed: float = Field(1.0, gt=0, description="Speed in m/s.")
+    blind_speed: float | None = Field(
+        None,
+        gt=0,
+        description="Speed in m/s towards where it does not look, and somebody may have stepped.",
+    )
     turn_rate: float | None = Field(
         math.pi / 2, gt=0, description="Turn rate in rad/s; null makes turning free."
     )
@@ -25,4 +30,7 @@ class FreeCameraSettings(Group):
     )
 
 
-PROFILES: Profiles = {"paper": {"free": {"turn_rate": None, "great_circles": True}}}
+PROFILES: Profiles = {
+    "paper": {"free": {"turn_rate": None, "great_circles": True}},
+    "field": {"free": {"blind_speed": 0.25}},
+}
