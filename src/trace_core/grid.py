@@ -62,6 +62,10 @@ class Grid:
         """(..., 3) indices of the cells that hold (..., 3) points; they may lie off the grid."""
         return np.floor((points - self.origin) / self.cell).astype(np.int64)
 
+    def nearest(self, points: Array) -> Array:
+        """As `index`, with the nearest cell of the grid for a point that lies off it."""
+        return np.clip(self.index(points), 0, np.subtract(self.shape, 1))
+
     def holds(self, index: Array) -> Array:
         """(...) bool: which of the (..., 3) indices lie on the grid."""
         return np.all((index >= 0) & (index < self.shape), axis=-1)
@@ -74,8 +78,7 @@ class Grid:
 
     def window(self, box: Box) -> tuple[Grid, tuple[slice, ...]]:
         """The cells that `box` touches (at least one), as a grid and as slices into this one."""
-        last = np.array(self.shape) - 1
-        lower, upper = (np.clip(self.index(corner), 0, last) for corner in (box.lower, box.upper))
+        lower, upper = self.nearest(np.stack([box.lower, box.upper]))
         nx, ny, nz = (upper - lower + 1).tolist()
         slices = tuple(slice(a, b + 1) for a, b in zip(lower, upper, strict=True))
         return Grid(self.origin + lower * self.cell, self.cell, (nx, ny, nz)), slices

@@ -176,7 +176,7 @@ class UnicycleLattice(_Lattice):
         """
         nodes = []
         for states, along, doubtful in passages:
-            x, y, _ = np.clip(grid.index(states), 0, np.subtract(grid.shape, 1)).T
+            x, y, _ = grid.nearest(states).T
             heading = np.abs(poses.wrap(states[:, 2:] - np.angle(self._STRIDES))).argmin(1)
             nodes.append(numbers[x, y, heading])
             if doubtful:

@@ -4,7 +4,6 @@ import numpy as np
 
 from trace_core.arrays import Array, State
 from trace_core.camera import Camera
-from trace_core.occupancy import OccupancyGrid
 from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot
 from trace_planner.settings import TraceSettings
@@ -71,7 +70,7 @@ class DwellModel(InformationModel):
         view, ray = np.nonzero(np.isfinite(metres) & (metres > lengths * camera.near))
         metres, directions = metres[view, ray], directions[view, ray]
         points = origins[view] + directions * (metres[:, None] - 1e-3 * space.grid.cell.min())
-        normals = rays.normals(space.cells, _cells(space, points))
+        normals = rays.normals(space.cells, space.grid.nearest(points))
         cosine = np.maximum(-np.einsum("ij,ij->i", normals, directions), rays.MIN_COSINE)
         # Each view counts once in a voxel, by the mean of its rays there.
         index = tuple(snapshot.grid.index(points).T)
@@ -122,7 +121,3 @@ def _features(directions: Array) -> Array:
     x, y, z = directions.T.astype(np.float32)
     mixed = np.stack([x, y, z, x * y, y * z, z * x]) * np.float32(np.sqrt(2))
     return np.vstack([np.ones_like(x), x * x, y * y, z * z, mixed]).T / 2
-
-
-def _cells(space: OccupancyGrid, points: Array) -> Array:
-    return np.clip(space.grid.index(points), 0, np.array(space.grid.shape) - 1)

@@ -110,7 +110,7 @@ class InformationModel:
         stayed = (now.kinds == watched.kinds) & (
             now.zero_gain_range > 0.9 * watched.zero_gain_range
         )
-        voxels = np.clip(snapshot.grid.index(watched.points), 0, np.array(snapshot.grid.shape) - 1)
+        voxels = snapshot.grid.nearest(watched.points)
         where = (*voxels[stayed].T, watched.kinds[stayed])
         self._failures[where] = np.minimum(self._failures[where] + 1, _MAX_FAILURES)
 
@@ -202,7 +202,7 @@ class InformationModel:
     ) -> Targets:
         """As `_assess`, wherever they lie and however often they were looked at."""
         space, far, refinement = snapshot.space, self.camera.far, self._settings.refinement
-        cells = np.clip(space.grid.index(points), 0, np.array(space.grid.shape) - 1)
+        cells = space.grid.nearest(points)
         seen = lookup(self._record.seen, cells)
         kinds = np.where(unknown, UNEXPLORED, np.where(seen == _NEVER, UNBUILT, COARSE))
         normals = rays.normals(space.cells, cells)
