@@ -49,7 +49,10 @@ def without_ghosts(depth: Array, noise: float) -> Array:
     for_most, for_least = _inverses(depth)
     most, least = cv2.dilate(for_most, window), cv2.erode(for_least, window)
     wider = cv2.dilate(most, window) - cv2.erode(least, window)
-    return _drop_ghosts(depth, most, least, wider, np.float32(noise))
+    kept = _drop_ghosts(depth, most, least, wider, np.float32(noise))
+    # An edge just outside the image smears into it, and neither of its sides shows there.
+    kept[:, :radius] = kept[:, -radius:] = 0
+    return kept
 
 
 @kernel

@@ -21,7 +21,7 @@ from trace_core.snapshot import UNCERTAIN
 from trace_mapping import carving, submaps
 from trace_mapping.anchors import displacement
 from trace_mapping.depth_filter import capped_at, denoised, without_ghosts
-from trace_mapping.floor.glossy import floor_rays
+from trace_mapping.floor.glossy import floor_rays, with_rays
 from trace_mapping.floor.relief import Relief
 from trace_mapping.memory import check_cells
 from trace_mapping.settings import VoxelSettings
@@ -36,6 +36,15 @@ _OVER_GLOSS = 1.5
 #: Submaps are composed anew once one of them is out of place by this share of a fine cell.
 _OUT_OF_PLACE = 0.4
 _SUBMAP_KEYS = "pose", "cell_window", "cells", "voxel_window", "log_odds"  #: in a checkpoint
+
+
+class _Measured(NamedTuple):
+    """A frame, ready to be carved."""
+
+    frame: Frame
+    depth: Array  #: (H, W) filtered, with infinity beyond the range
+    reach: float  #: metres: how deep it sees
+    rays: Frame | None  #: to a glossy floor
 
 
 class VoxelMap:
@@ -73,15 +82,12 @@ class VoxelMap:
         depth = without_ghosts(depth, self.noise) if self.noise else depth
         if self.relief:
             self.relief.update(frame, depth)
-        self._carve(frame, depth, reach, coarse, self.relief)
-        if self.relief and self.noise and frame.color is not None:
-            rays = floor_rays(frame)
-            sight = self._fine_sight(rays, _OVER_GLOSS, self.relief)
-            carving.clear_unknown(sight, rays.depth, self.space.cells)
+        may_be_glossy = self.relief and self.noise and frame.color is not None
+        rays = floor_rays(frame) if may_be_glossy else None
+        self._carve(_Measured(frame, depth, reach, rays), coarse, self.relief)
 
-    def _carve(
-        self, frame: Frame, depth: Array, reach: float, coarse: bool, relief: Relief | None
-    ) -> None:
+    def _carve(self, measured: _Measured, coarse: bool, relief: Relief | None) -> None:
+        frame, depth, reach, rays = measured
         camera = frame.camera
         resolved = _WIDEST_PIXEL * self._settings.fine_size * min(camera.fx, camera.fy)
         sight = self._fine_sight(frame, min(reach, resolved, self._farthest), relief)
@@ -90,7 +96,11 @@ class VoxelMap:
         carving.update_cells(sight, depth, self.space.cells, numba.get_num_threads())
         if self.noise:
             near = self._fine_sight(frame, min(sight.reach, self._trusted), relief)
-            trim(near, depth, self.space.cells, self._fine_hits)
+            past = depth if rays is None else with_rays(depth, rays.depth)
+            trim(near, depth, past, self.space.cells, self._fine_hits)
+        if rays is not None:
+            sight = self._fine_sight(rays, _OVER_GLOSS, relief)
+            carving.clear_unknown(sight, rays.depth, self.space.cells)
         if coarse:
             sight = carving.sight_of(frame, self.grid, reach)
             sight = relief.over_voxels(sight) if relief else sight
@@ -251,8 +261,6 @@ class MovableVoxelMap(VoxelMap):
             patches = submaps.Patch(*parts[:2]), submaps.Patch(*parts[2:])
             self._submaps.append(_Submap(pose, *patches))
 
-    def _carve(
-        self, frame: Frame, depth: Array, reach: float, coarse: bool, relief: Relief | None
-    ) -> None:
-        super()._carve(frame, depth, reach, coarse, relief)
-        self._open._carve(frame, depth, reach, coarse, relief)
+    def _carve(self, measured: _Measured, coarse: bool, relief: Relief | None) -> None:
+        super()._carve(measured, coarse, relief)
+        self._open._carve(measured, coarse, relief)

@@ -36,6 +36,12 @@ def floor_rays(frame: Frame) -> Frame:
     return replace(small, depth=np.where(near_dark, np.float32(0), guess))
 
 
+def with_rays(depth: Array, rays: Array) -> Array:
+    """(H, W) depth, whose gaps are filled from the smaller depth of `floor_rays`."""
+    whole = cv2.resize(rays, depth.shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
+    return np.where(depth > 0, depth, whole)
+
+
 def continued_floor(frame: Frame) -> Array:
     """(H, W) metres at the pixels without depth that carry on the near floor, and 0 elsewhere.
 
