@@ -11,10 +11,10 @@ from trace_core import poses
 from trace_core.arrays import Array, State, nest_parts, restore_parts
 from trace_core.camera import Camera, Frame
 from trace_core.grid import Box
-from trace_core.occupancy import FREE, OCCUPIED, UNKNOWN
 from trace_core.robot import Robot
 from trace_core.snapshot import MapSnapshot
 from trace_core.states import corrected
+from trace_mapping import blindness
 from trace_mapping.anchors import Anchors, Moves, displacement
 from trace_mapping.floor.relief import summary_over_floor
 from trace_mapping.sensing.depth import with_distant_floor
@@ -25,9 +25,6 @@ from trace_mapping.surfel_map import SurfelMap
 from trace_mapping.tracking.estimator import Estimate
 from trace_mapping.voxels import MovableVoxelMap, VoxelMap
 
-#: A frame with depth in less than this share of its pixels is blind.
-_LEAST_DEPTH = 0.1
-_NEAR_DOUBT = 1.5  #: the factor by which a camera's least range may exceed the stated one
 _MAX_OBSERVED = 10_000
 _FAR = 3  #: fine cells; after a smaller shift, a planner's memory is worth more than a fresh start
 _MAX_RETAINED, _APART = 300, 0.15  #: frames, and the metres by which their views differ
@@ -184,24 +181,18 @@ class MappingPipeline:
     def is_blind(self, observation: Observation) -> bool:
         """Whether a frame is lost, or has next to no depth although there is room before the lens.
 
-        A camera that faces a known wall from nearer than its range is not blind: it is right.
+        A camera that faces a known wall from nearer than its range is not blind: it is right. Nor is
+        an arm's that looks out of its cell into a void. A mobile robot could be heading there.
         """
         frame = observation.frame
         if observation.lost:
             return True
-        if (frame.depth[::4, ::4] > 0).mean() >= _LEAST_DEPTH:
+        if (frame.depth[::4, ::4] > 0).mean() >= blindness.LEAST_DEPTH:
             return False
         assert self.voxels
-        space, camera = self.voxels.space, frame.camera
-        near = _NEAR_DOUBT * camera.near
-        depths = np.linspace(0, near, int(2 * near / space.grid.cell.min()) + 2)
-        points = camera.resized(6, 6).rays().reshape(-1, 1, 3) * depths[:, None]
-        cells = space.grid.index(poses.transform(self._in_grids(observation), points))
-        inside = space.grid.holds(cells)
-        met = np.full(inside.shape, UNKNOWN)
-        met[inside] = space.cells[tuple(cells[inside].T)]
-        has_room = np.where(depths <= camera.near, met == FREE, met != OCCUPIED)
-        return bool(has_room.all(1).mean() > 0.5)
+        view = self.voxels.space, frame.camera, self._in_grids(observation)
+        is_arm = self._robot and self._robot.fixed_base
+        return blindness.has_room(*view) and not (is_arm and blindness.faces_void(*view))
 
     def keep(self, observation: Observation) -> tuple[Frame, int]:
         """Make a keyframe of an observation in colour that is not lost, and give its anchor.

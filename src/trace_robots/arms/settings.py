@@ -23,7 +23,8 @@ SCANNING: dict[str, dict[str, Any]] = {
     },
     "tracking": {"cell": 0.02},
     "planner": {
-        "trace": {"step_seconds": 0.6, "new_sides": 0.2},
+        # The object fills a small part of any view, and so offers less gain than a room.
+        "trace": {"step_seconds": 0.6, "new_sides": 0.2, "done_gain": 0.0005},
         "paper": {
             "footprint_depths": (0.15, 0.25, 0.35, 0.45, 0.55),
             "footprint_sigma": 0.05,
