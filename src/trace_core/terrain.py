@@ -21,11 +21,13 @@ class Terrain(NamedTuple):
     slope: float  #: rise over run of the steepest ramp
 
 
-def without_objects(heights: Array, cell: float, hidden: Array) -> tuple[Array, Array]:
+def without_objects(
+    heights: Array, cell: float, hidden: Array, walled: Array | bool = False
+) -> tuple[Array, Array]:
     """A floor's (X, Y) heights, `cell` metres apart, without the bumps that are no thresholds.
 
-    A short bump that reaches the (X, Y) bool `hidden` cells may go on there. It stays, and is true
-    in the second array.
+    A short bump that reaches the (X, Y) bool `hidden` cells may go on there, unless those are
+    `walled` by an obstacle. It stays, and is true in the second array.
     """
     size, touching = math.ceil(_SHORTEST_THRESHOLD / cell), np.ones((3, 3), bool)
     around = ndimage.grey_opening(heights, size)
@@ -33,5 +35,5 @@ def without_objects(heights: Array, cell: float, hidden: Array) -> tuple[Array, 
     spans = [[axis.stop - axis.start for axis in part] for part in ndimage.find_objects(labels)]
     short = np.array([False, *(math.hypot(*span) < size for span in spans)])
     open_ended = np.zeros_like(short)
-    open_ended[labels[ndimage.maximum_filter(hidden, 3)]] = True
+    open_ended[labels[ndimage.maximum_filter(hidden & np.logical_not(walled), 3)]] = True
     return np.where((short & ~open_ended)[labels], around, heights), (short & open_ended)[labels]

@@ -181,8 +181,8 @@ class MappingPipeline:
     def is_blind(self, observation: Observation) -> bool:
         """Whether a frame is lost, or has next to no depth although there is room before the lens.
 
-        A camera that faces a known wall from nearer than its range is not blind: it is right. Nor is
-        an arm's that looks out of its cell into a void. A mobile robot could be heading there.
+        A camera that faces a known wall from nearer than its range is not blind: it is right. Nor
+        is an arm's that looks out of its cell into a void. A mobile robot could be heading there.
         """
         frame = observation.frame
         if observation.lost:

@@ -70,6 +70,15 @@ def test_a_book_is_no_threshold(seed):
     assert not walk.go((EDGE, 0, 0)) and walk.state[0] + NOSE < EDGE
 
 
+@SEEDS
+def test_a_low_foot_is_no_threshold_although_it_hides_the_floor_up_to_a_wall(seed):
+    foot, wall = ((2.0, -0.14, 0), (2.28, 0.14, 0.03)), ((2.34, -3, 0), (2.5, 3, 2))
+    walk = Walk(blocks=[foot, ((2.125, -0.015, 0), (2.155, 0.015, 1.3)), wall], seed=seed)
+    assert walk.go((0.8, 0, 0))
+    rim = walk.space.crop(Box((2.01, -0.1, 0.05), (2.09, 0.1, 0.06))).cells
+    assert (rim == OCCUPIED).mean() > 0.7
+
+
 def test_false_marks_on_a_threshold_go_when_its_floor_is_seen():
     walk = Walk(PASSABLE["threshold"], seed=0)
     assert walk.go((0.3, 0, 0))

@@ -59,6 +59,23 @@ def test_rays_to_a_bright_floor_without_depth_clear_the_way_and_dark_gaps_do_not
     assert OCCUPIED in voxels.space.crop(Box((2, 0.3, 0.2), (2.04, 0.34, 0.3))).cells
 
 
+@pytest.mark.parametrize("gray, freed", [(150, True), (20, False)])
+def test_a_ghost_before_a_bright_floor_without_depth_goes_and_a_leg_stays(gray, freed):
+    voxels = VoxelMap(BOX, VoxelSettings(), 0.0036, GO2)
+    GO2.vouch(voxels.space, np.array([-0.5, 0, 0]))
+    ghost = voxels.space.crop(Box((1.42, -0.22, 0.19), (1.43, -0.21, 0.21))).cells
+    ghost[:] = OCCUPIED
+    color, depth = Scene([ground(LEVEL), WALL, block((1.4, 0.2, 0), (1.43, 0.23, 0.7))]).draw(
+        CAMERA, POSE
+    )
+    depth = np.where(FAR_FLOOR & (depth > 2), 0, depth).astype(np.float32)
+    for _ in range(2):
+        voxels.integrate(Frame(np.full_like(color, gray), depth, POSE, CAMERA))
+    assert (ghost == FREE).all() == freed
+    leg = voxels.space.crop(Box((1.39, 0.2, 0.05), (1.43, 0.23, 0.5))).cells
+    assert (leg == OCCUPIED).any((0, 1)).all()
+
+
 def test_the_continued_floor_is_drawn_but_never_meshed():
     chosen = {"robot": "go2", "surfels.views_per_keyframe": 0, "surfels.mesh_voxel": 0.05}
     surfels = SurfelMap(load_settings(overrides=chosen, real=True).surfels)

@@ -101,5 +101,12 @@ def test_ghost_points_are_dropped_and_surfaces_stay(seed):
         return ((depth[:140, 300:307] > 0) & (depth[:140, 300:307] < 1.35)).any(1)
 
     assert ghosts(measured) > 200 and ghosts(kept) < 0.01 * ghosts(measured)
-    assert (kept[160:] == measured[160:]).mean() > 0.98
+    assert (kept == measured)[160:, 3:-3].mean() > 0.98
     assert np.array_equal(leg(kept), leg(measured)) and leg(kept).mean() > 0.7
+
+
+def test_the_smear_of_an_edge_just_outside_the_image_is_dropped():
+    depth = np.full((240, 424), 3, np.float32)
+    depth[:, -25:] = 0  # the stereo shadow of a near jamb
+    depth[:, -2:] = 1.7
+    assert set(np.unique(without_ghosts(depth, 0.0036))) == {0, 3}

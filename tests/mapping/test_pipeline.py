@@ -43,6 +43,19 @@ def test_a_known_wall_nearer_than_the_cameras_range_is_no_blindness(wall):
     assert pipeline.is_blind(observe(pipeline, 0.23, (0, 0, 3)))
 
 
+def test_an_arm_is_blind_only_where_its_map_has_something_to_see():
+    pipeline, camera = pipeline_of(FR3, FR3.workspace), Camera.from_fov((32, 24), (1.2, 0.7), 0.1)
+    FR3.vouch(space := pipeline.voxels.space, READY)
+    away = np.add(READY, (0, 0, 0, 0, 0, 1.4, 0))
+
+    def is_blind(state):
+        return pipeline.is_blind(observe(pipeline, 0, state, FR3, camera))
+
+    assert is_blind(READY) and is_blind(away)  # It has never seen anything.
+    fill(space, (-2, -2, 0), (2, 2, 0.01))
+    assert is_blind(READY) and not is_blind(away)
+
+
 def test_the_robots_own_body_never_becomes_an_obstacle():
     pipeline, camera = pipeline_of(FR3, FR3.workspace), Camera.from_fov((32, 24), (1.2, 0.7), 0.01)
     assert not observe(pipeline, 0.05, READY, FR3, camera).frame.depth.any()

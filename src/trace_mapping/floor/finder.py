@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+from scipy import ndimage
 
 from trace_core import poses
 from trace_core.arrays import Array
@@ -26,6 +27,7 @@ _SURELY_SEEN = 1.4  #: metres ahead within which a floor must give depth, for a 
 _BEARINGS = 48
 _RIM = 5  #: bearings on each side that may lie partly or wholly outside the image
 _MARGIN = 3  #: bins
+_WALLED = 6  #: bins behind the last floor within which an obstacle ends it
 _CLIFF = 2  #: columns within which two floors meet
 _SPARE_STEP, _SPARE_SLOPE = 0.012, 0.03  #: for noise, so that a floor just at the limits passes
 _STANDING = 0.15  #: metres above a bin's lowest point beyond which a thing is overhead
@@ -38,6 +40,7 @@ class FloorView(NamedTuple):
     rises: Array  #: metres from the level up to the floor; a guess where it is not `shown`
     shown: Array  #: uint8: UNSEEN, FLOOR, DROP or BLOCKED
     unsure: Array  #: bool: where it must not overrule a known obstacle or drop
+    feet: Array  #: bool: where something stands on a foot that is as low as a threshold
     ahead: Array  #: metres from the camera
     #: Whether the near floor gave no depth although the rest of the view did, as a glossy one does.
     without_depth: bool
@@ -92,8 +95,9 @@ class FloorFinder:
         # The outermost bearings stand for all that is out of view, too.
         shown[[0, -1]], hidden[[0, -1]] = UNSEEN, True
         rises, shown = heights.astype(np.float32).take(bins), shown.take(bins)
-        unsure = np.zeros(rises.shape, bool)
+        unsure, feet = np.zeros((2, *rises.shape), bool)
         if (np.abs(np.diff(heights)) > BUMP).any():
+            feet = _feet(fan, measured, (rises, hidden.take(bins)), bins, grid.cell[0])
             rises, unsure = without_objects(rises, grid.cell[0], hidden.take(bins))
         _mark_cliffs(rises, shown, fan.step + TILT * _CLIFF * grid.cell[0])
         # Just inside the image an edge is seen in part, and looks lower than it is.
@@ -103,7 +107,7 @@ class FloorFinder:
         rises = np.where(highest - rises < fan.step, highest, rises) + np.float32(
             foot - terrain.level
         )
-        return FloorView(window[:2], rises, shown, unsure, ahead, without_depth)
+        return FloorView(window[:2], rises, shown, unsure, feet, ahead, without_depth)
 
 
 def _carry_outwards(heights: Array, hidden: Array) -> None:
@@ -115,6 +119,24 @@ def _carry_outwards(heights: Array, hidden: Array) -> None:
     for b in reversed(range(rim)):
         heights[b] = np.where(hidden[b] & known, heights[b + 1], heights[b])
         known |= ~hidden[b]
+
+
+def _feet(
+    fan: profiles.Fan, measured: Array, columns: tuple[Array, Array], bins: Array, cell: float
+) -> Array:
+    """(X, Y) bool: the short bumps with something tall amid them, such as a floor lamp's foot.
+
+    `columns` are (X, Y) rises, and whether each is hidden. A foot by a wall hides the floor behind
+    it. It cannot go on there as a threshold might, if its bearings' `measured` floor ends so near.
+    """
+    (rises, hidden), tall = columns, fan.high - fan.low > fan.step
+    last = measured.shape[1] - 1 - np.isnan(measured[:, ::-1]).argmin(1)
+    past = np.arange(measured.shape[1]) - last[:, None]
+    near = (past > 0) & (past <= _WALLED)
+    walled = near & (near & tall).any(1, keepdims=True)
+    bumps = without_objects(rises, cell, hidden, walled.take(bins))[0] < rises
+    stems = ndimage.binary_erosion(bumps, np.ones((3, 3), bool)) & tall.take(bins)
+    return np.asarray(ndimage.binary_propagation(stems, mask=bumps)) if stems.any() else stems
 
 
 def _mark_cliffs(rises: Array, shown: Array, step: float) -> None:

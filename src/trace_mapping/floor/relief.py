@@ -60,7 +60,7 @@ class Relief:
         view = self._view = self._finder.find(frame, depth)
         is_floor = view.shown == FLOOR
         self._rises[view.window] = view.rises
-        lowest = (self._finder.layers + 1) * view.unsure
+        lowest = (self._finder.layers + 1) * (view.unsure | view.feet)
         self._unsure[view.window] = np.where(is_floor, lowest, self._above_guess)
         self._shown_near[view.window] = is_floor & (view.ahead < _NEAR)
         np.copyto(self.heights, self._rises[self._middles], where=self._shown_near[self._middles])
@@ -71,13 +71,17 @@ class Relief:
             _log.warning(NO_DEPTH)
 
     def mark(self, cells: Array) -> None:
-        """Enter the floor in the lowest of (X, Y, Z) fine cells: OCCUPIED, or FREE for a drop."""
+        """Enter the floor in the lowest of (X, Y, Z) fine cells: OCCUPIED, or FREE for a drop.
+
+        A low foot is entered just above those, as its own top may not reach so high.
+        """
         view = self._view
         assert view
         layers = cells[(*view.window, slice(self._finder.layers))]
         unknown = (layers == UNKNOWN).all(2)
         layers[(view.shown == FLOOR) & (unknown | ~view.unsure)] = OCCUPIED
         layers[(view.shown == DROP) & ((unknown & (not self._noisy)) | (view.ahead < _NEAR))] = FREE
+        cells[(*view.window, self._finder.layers)][view.feet & (view.ahead < _NEAR)] = OCCUPIED
 
     def over_cells(self, sight: Sight) -> Sight:
         """A sight of the fine cells, with their columns on the floor."""

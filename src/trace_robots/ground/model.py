@@ -19,6 +19,7 @@ from trace_core.terrain import Terrain
 from trace_core.trajectory import Plan
 from trace_robots.footprint import box_distances
 from trace_robots.ground.outline import Outline
+from trace_robots.ground.posts import ALONE_UP_TO, feet_of_posts
 from trace_robots.ground.settings import GroundSettings
 from trace_robots.timing import Limit, path_times
 
@@ -157,23 +158,35 @@ class GroundRobot(Robot):
         A column is open if it has floor, and is free from there to the top of the body. Floor
         that was seen also proves the lowest cell empty, which grazing rays seldom do.
         """
-        floor, body = self._layers(space, space.surroundings(box).grid.box)
+        near = space.surroundings(box).grid.box
+        floor, body = self._layers(space, near)
         solid = (floor.cells == OCCUPIED).any(2)
         empty = (body.cells[..., 1:] == FREE).all(2) & (body.cells[..., 0] != OCCUPIED)
         width = int(self.settings.floor_gap / floor.grid.cell[:2].max() + 1e-6) + 1
         bridged = ndimage.grey_closing(solid, size=width, mode="constant")
         seen_through = floor.cells[..., 0] == FREE
         supported = solid | (bridged & ~seen_through)
-        return _planar_field(body.grid, empty & supported)
+        return _planar_field(body.grid, empty & supported & ~self._feet(space, near, body.grid))
 
     def hopeful_field(self, space: OccupancyGrid, box: Box) -> DistanceField:
         """A column is open if a ray has crossed it, whatever its floor, and despite a stray hit."""
-        _, body = self._layers(space, space.surroundings(box).grid.box)
+        near = space.surroundings(box).grid.box
+        _, body = self._layers(space, near)
         crossed, hit = (body.cells == FREE).any(2), (body.cells == OCCUPIED).sum(2) > 1
-        return _planar_field(body.grid, crossed & ~hit)
+        return _planar_field(body.grid, crossed & ~hit & ~self._feet(space, near, body.grid))
 
-    def _layers(self, space: OccupancyGrid, box: Box) -> tuple[OccupancyGrid, OccupancyGrid]:
-        """Views of the columns that `box` touches: the floor's cells, and the body's above them."""
+    def _feet(self, space: OccupancyGrid, box: Box, body: Grid) -> Array:
+        """(X, Y) bool for the `body`'s cells in `box`: the columns around posts."""
+        occupied = self._layers(space, box, ALONE_UP_TO)[1].cells == OCCUPIED
+        return feet_of_posts(occupied, body.shape[2], body.cell[0], self.settings.post_foot)
+
+    def _layers(
+        self, space: OccupancyGrid, box: Box, height: float = 0.0
+    ) -> tuple[OccupancyGrid, OccupancyGrid]:
+        """Views of the columns that `box` touches: the floor's cells, and the body's above them.
+
+        Those reach to at least `height` metres above the floor.
+        """
 
         def between(bottom: float, top: float) -> OccupancyGrid:
             return space.crop(Box(np.append(box.lower[:2], bottom), np.append(box.upper[:2], top)))
@@ -181,7 +194,7 @@ class GroundRobot(Robot):
         level, tolerance = self.settings.floor, self.settings.floor_tolerance
         floor = between(level - tolerance, level + tolerance)
         above = floor.grid.box.upper[2] + space.grid.cell[2] / 2
-        return floor, between(above, level + self.settings.height + self.clearance)
+        return floor, between(above, level + max(self.settings.height + self.clearance, height))
 
 
 def _planar_field(grid: Grid, columns: Array) -> DistanceField:

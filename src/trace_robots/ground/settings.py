@@ -76,6 +76,13 @@ class GroundSettings(Group):
         description="Widest patch of unseen floor, in metres, that is crossed when floor was seen"
         " on both sides and the space above it was seen empty.",
     )
+    post_foot: float = Field(
+        0.12,
+        ge=0,
+        le=0.3,
+        description="Metres around a thin thing that stands alone, such as a floor lamp, that are"
+        " taken for its foot.",
+    )
     speed: float = Field(0.4, gt=0, le=1, description="Top speed in m/s, in any direction.")
     acceleration: float = Field(1.0, gt=0, le=3, description="Top acceleration in m/s².")
     yaw_rate: float = Field(1.0, gt=0, le=4, description="Top yaw rate in rad/s.")
