@@ -120,12 +120,16 @@ def wanted(
     return own, ahead.then(own)
 
 
-def lead(settings: MissionSettings, plan: Plan, own: Trajectory, seconds: float) -> float:
+def lead(
+    settings: MissionSettings, plan: Plan, own: Trajectory, seconds: float, real_time: bool = False
+) -> float:
     """Seconds before it is needed at which to begin the next plan, which takes so many `seconds`.
 
-    At least half of this plan's `own` trajectory is seen first. Without overlap, it never is.
+    At least half of this plan's `own` trajectory is seen first, but not in `real_time`, where a
+    busy processor may need all of it for the plan. Without overlap, it is never begun ahead.
     """
-    return min(seconds, own.duration / 2) if settings.overlap and plan.overlaps else -math.inf
+    most = own.duration if real_time else own.duration / 2
+    return min(seconds, most) if settings.overlap and plan.overlaps else -math.inf
 
 
 def outcome(wanted: Trajectory, passed: int, ahead: Trajectory | None = None) -> MotionOutcome:

@@ -93,7 +93,8 @@ class NodeStages(OpeningStages):
         while self._left and (self._handed or self.ahead or not self._supervisor.halting):
             if not self._handed:
                 self._set_off(self._left, max(ends_at - self.clock.now, 0.0))
-            lead = rules.lead(self._settings.mission, self._left, self._own, self.clock.lead)
+            mission, needed = self._settings.mission, self.clock.lead
+            lead = rules.lead(mission, self._left, self._own, needed, self.real_time)
             self._proceed(lead if math.isfinite(lead) else None)
             if self._left:
                 self._map_keyframes()
