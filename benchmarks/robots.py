@@ -6,8 +6,9 @@ go2         Ideal: each seed's layout of `room`, and each further scene. No cont
             their limits, and 90% of a room mapped.
 fr3         Ideal: one start pose for each seed, over the objects in turn. Likewise.
 flat        Field: the Go2 in each seed's layout of `flat`. Every room entered, no fault, 3 cm of
-            clearance, and a PSNR within 3 dB of the ideal sensor's. In further scenes, such as
-            `ramp`, no fault and no contact. Add --set go2.physics=true for MuJoCo's Go2.
+            clearance, and a PSNR within 3 dB of the ideal sensor's; the aligned PSNRs are only
+            shown. In further scenes, such as `ramp`, no fault and no contact. Add
+            --set go2.physics=true for MuJoCo's Go2.
 many        Field: short missions of the three robots in turn, a third of them with a person, and
             those first. No contact that the robot caused, and a fault in at most 1%.
 calibrated  Field: the FR3 is calibrated from 3° and 2 cm off, to within 0.3° and 3 mm. Then each
@@ -27,11 +28,16 @@ import numpy as np
 
 from trace_core import poses
 from trace_core.errors import MissionFault
+from trace_eval.scores.alignment import Aligned, align
 from trace_eval.scores.motion import score_motion
+from trace_eval.scores.views import Views
+from trace_io.splat_file import read_splats
 from trace_mapping.tracking import twists
 from trace_mission import load_settings, rules, run_mission
 from trace_mission.calibrating import calibrate
 from trace_mission.config import parse_assignments
+from trace_mission.recordings.holdout import aligned_view
+from trace_mission.rendering import load_map
 from trace_mission.robots import make_robot
 from trace_mission.run_folder import RunFolder
 from trace_mission.scoring import opened_world, read_track
@@ -133,16 +139,30 @@ def fr3(options):
         yield judge(run, passed, "completion", speed_share=speed_share(run), joint_margin=margin)
 
 
+def aligned_psnr(path):
+    """On the test views, with each render's pose and exposure fitted as for held-out photos."""
+    folder = RunFolder(path)
+    settings, saved = folder.read_settings(), load_map(path)
+    body = make_robot(settings)
+    with opened_world(settings, body) as world:
+        centres = poses.transform(poses.invert(world.to_user), read_splats(folder.splats).centres)
+        onto = align(centres, world.scene) @ poses.invert(world.to_user)
+        views, render = Views(world, body, settings.evaluation), Aligned(saved, onto).render
+        return np.mean([aligned_view(view, render).scores["psnr_aligned"] for view in views])
+
+
 def flat(options):
     for seed in options.seeds:
         run = mission(options, f"flat-{seed}", "go2", f"flat:{seed}", seed, FIELD)
-        loss = None
+        loss, aligned = None, {}
         if run["psnr"] is not None:
             ideal = mission(options, f"flat-{seed}-ideal", "go2", f"flat:{seed}", seed)
             loss = None if ideal["psnr"] is None else ideal["psnr"] - run["psnr"]
+            aligned["psnr_aligned"] = aligned_psnr(options.out / run["name"])
+            aligned["ideal_aligned"] = aligned_psnr(options.out / ideal["name"])
         passed = run["rooms_entered"] == run["rooms"] and run["min_clearance_m"] >= MIN_CLEARANCE
         passed &= loss is not None and loss <= MAX_LOSS_DB
-        yield judge(run, passed, "rooms_entered", "rooms", "psnr", loss_db=loss)
+        yield judge(run, passed, "rooms_entered", "rooms", "psnr", loss_db=loss, **aligned)
     for number, scene in enumerate(options.scenes):
         run = mission(options, f"scene-{number}", "go2", scene, 0, FIELD)
         yield judge(run, not faulted(run), "path_m", "psnr")
