@@ -43,10 +43,10 @@ def test_the_circles_hold_the_body_and_the_gate_never_overrates_its_room(robot):
     assert (np.linalg.norm(inside[:, None] - centres, axis=-1) - robot.radii).min(1).max() < 0.003
 
     space = hall()
-    fill(space, (0.01, 0.01, 0), (0.04, 0.04, 1))
-    pole = np.mgrid[0:0.05:6j, 0:0.05:6j].reshape(2, -1).T @ (1, 1j)
+    fill(space, (0.01, 0.01, 0), (0.04, 0.04, 0.1))  # A tall one would be given a foot.
+    peg = np.mgrid[0:0.05:6j, 0:0.05:6j].reshape(2, -1).T @ (1, 1j)
     states = rng.uniform((-0.7, -0.7, -4), (0.7, 0.7, 4), (400, 3))
-    local = (pole - states[:, :2] @ [[1], [1j]]) * np.exp(-1j * states[:, 2:])
+    local = (peg - states[:, :2] @ [[1], [1j]]) * np.exp(-1j * states[:, 2:])
     room = robot.outline.distances(np.stack([local.real, local.imag], -1)).min(1) - robot.clearance
     margins = robot.map_margins(space, states)
     assert (margins < 0)[room < -0.003].all() and (margins > 0)[room > 0.025].all()

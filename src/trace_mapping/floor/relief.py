@@ -81,7 +81,7 @@ class Relief:
         unknown = (layers == UNKNOWN).all(2)
         layers[(view.shown == FLOOR) & (unknown | ~view.unsure)] = OCCUPIED
         layers[(view.shown == DROP) & ((unknown & (not self._noisy)) | (view.ahead < _NEAR))] = FREE
-        cells[(*view.window, self._finder.layers)][view.feet & (view.ahead < _NEAR)] = OCCUPIED
+        cells[view.window][..., self._finder.layers][view.feet & (view.ahead < _NEAR)] = OCCUPIED
 
     def over_cells(self, sight: Sight) -> Sight:
         """A sight of the fine cells, with their columns on the floor."""
