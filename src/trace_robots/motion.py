@@ -21,10 +21,11 @@ _TIE = 0.002
 _PROGRESS = 0.1
 #: Metres along the optical axis to the marker that shows a round body's turning.
 _LEVER = 0.1
-#: How often one motion may pause for an obstacle or to rejoin its path, and in a row for frames.
+#: How often one motion may pause for an obstacle or to rejoin its path.
 _PAUSES = 3
-#: Seconds of the trajectory between two stops for frames that make them no row.
-_HEADWAY = 1.0
+#: How often it may stop for late frames within so many seconds of its trajectory. In a turn, a busy
+#: processor falls behind again each time that the robot has got going.
+_FRAME_STOPS, _HEADWAY = 8, 1.0
 #: Seconds of the past that a join keeps. Timed from rest, they give the robot its present speed.
 _RUN_UP = 2.0
 #: The plain attributes of a motion under way, for a checkpoint.
@@ -61,7 +62,7 @@ class Motion:
         )  #: what is left since the last pause, as far as the gate admits it
         self.index = 0  #: the last state of that which the robot has passed
         self._pauses: list[float] = []  # when each began
-        self._frame_stops = 0  # in a row
+        self._frame_stops, self._headway = 0, 0.0  # in a row, and the seconds gained in that
         self._waits = self._abandoned = False
         self._wanted, self._skipped, self._views, self._begun = len(wanted), 0, 0, False
         self._next: Trajectory | None = None  # what follows, until the gate has seen it
@@ -194,8 +195,11 @@ class Motion:
 
     def pause_for_frames(self) -> bool:
         """As `pause`. False only if the robot gets next to nowhere between such stops."""
-        self._frame_stops = 1 + (self._frame_stops if self._time < _HEADWAY else 0)
-        return self._frame_stops <= _PAUSES
+        self._headway += self._time
+        if self._headway >= _HEADWAY:
+            self._frame_stops, self._headway = 0, 0.0
+        self._frame_stops += 1
+        return self._frame_stops <= _FRAME_STOPS
 
     def may_go_on(self, space: OccupancyGrid | None, now: float) -> bool:
         """False while the robot waits, in this newer map if any, or if it has now given up.

@@ -51,6 +51,7 @@ class Bench(Driver):
         self.reading = Reading(np.zeros(1), 0.0)
         self.camera, self.sensor, self.operator, self.fault = "sees", "reads", None, None
         self.refused = self.ignored = 0  # stops that will raise, and that will do nothing
+        self.grip = 1.0  # the share of its speed at which it really gets on
         self.steers, self.stops, self.enables, self.seen_at = [], [], 0, -np.inf
         self.executor = Executor(self, Gate(Slider(), GateSettings()), settings, self.clock)
         self.executor.connect()
@@ -76,7 +77,7 @@ class Bench(Driver):
 
     def advance(self, seconds=STEP):
         self.clock.now += seconds
-        self.position += self.speed * seconds
+        self.position += self.grip * self.speed * seconds
         if self.sensor != "silent":
             state = self.reading.state if self.sensor == "frozen" else np.array([self.position])
             self.reading = Reading(state, self.clock.now - (self.sensor == "late"))
@@ -171,27 +172,28 @@ def test_a_failing_sense_stops_it_within_half_a_second(part, failure, cause, res
     assert_needs_a_start(bench)
 
 
-@pytest.mark.parametrize("gaps", [3, 4])
-def test_it_stops_for_a_short_gap_in_frames_and_goes_on_unless_they_keep_coming(gaps):
+@pytest.mark.parametrize("gaps", [8, 9])
+def test_it_stops_for_a_short_gap_in_frames_and_goes_on_unless_it_gets_nowhere(gaps):
     bench = Bench().set_off()
+    bench.grip = 0.1
     for _ in range(gaps):
         bench.camera = "silent"
         bench.run(0.6)
         assert bench.speed == 0
         bench.camera = "sees"
         bench.run(0.4)
-    assert bool(bench.speed) == (bench.executor.fault is None) == (gaps == 3)
+    assert bool(bench.speed) == (bench.executor.fault is None) == (gaps == 8)
 
 
 def test_gaps_in_frames_that_leave_it_headway_only_slow_it_down():
     bench = Bench().set_off()
-    for _ in range(4):
+    for _ in range(6):
         bench.camera = "silent"
         bench.run(0.6)
         assert bench.speed == 0
         bench.camera = "sees"
-        bench.run(1.0)
-    assert (bench.executor.frame_stops, bench.executor.fault) == (4, None)
+        bench.run(0.4)
+    assert (bench.executor.frame_stops, bench.executor.fault) == (6, None)
     bench.run(8)
     assert bench.position == pytest.approx(3, abs=0.03)
 
