@@ -130,6 +130,10 @@ class Robot(ABC):
         field = self.distance_field(space, Box.around(self.place(states).spheres))
         return self.field_margins(field, states)
 
+    def retraced_margins(self, space: OccupancyGrid, states: Array) -> Array:
+        """`map_margins` of states that the robot has been in, where it need not guess at more."""
+        return self.map_margins(space, states)
+
     def field_margins(self, field: DistanceField, states: Array) -> Array:
         """(...) `map_margins` of (..., D) states, from a field that is already at hand."""
         return (field.at(self.place(states).spheres) - self.radii - self.clearance).min(-1)

@@ -201,7 +201,7 @@ class Gate:
         own = robot.own_margins(states)
         within_limits = (own[1:] >= np.minimum(np.maximum.accumulate(own)[:-1], 0) - 1e-9).all(1)
 
-        margins = robot.map_margins(space, states)
+        margins = (robot.retraced_margins if backs_out else robot.map_margins)(space, states)
         if margins[0] < 0:
             best = np.maximum.accumulate(margins)[:-1]
             # Ripple is forgiven only in the outer half of the clearance, or it would add up.

@@ -138,7 +138,7 @@ def walked_into_a_corner():
     fill(space, (2.56, -2, 0), (2.57, 2, 1))
     for side in (-1, 1):
         fill(space, (1.7, side * 0.43, 0), (2.4, side * 0.43, 1))
-    fill(space, (1.3, 0.33, 0), (1.4, 0.33, 1))
+    fill(space, (1.3, 0.33, 0), (1.4, 0.33, 0.1))
     return space, gate, np.array([2.0, 0, 0])
 
 
@@ -149,6 +149,14 @@ def test_only_the_gates_own_recovery_may_back_out_through_a_narrowed_track():
     assert (look.waypoints[:, :2] == state[:2]).all()
     admitted, result = gate.admit(space, GO2.trajectory(back))
     assert result.blocked is None
+    assert admitted.states[-1] == pytest.approx((1.5, 0, 0), abs=0.05)
+
+
+def test_a_lamp_that_shows_only_after_it_was_passed_does_not_shut_the_robot_in():
+    space, gate, state = walked_into_a_corner()
+    fill(space, (1.3, 0.33, 0), (1.4, 0.33, 1))
+    assert GO2.map_margins(space, np.array([[1.5, 0, 0]])) < -GO2.clearance
+    admitted, _ = gate.admit(space, GO2.trajectory(gate.recovery(space, state)))
     assert admitted.states[-1] == pytest.approx((1.5, 0, 0), abs=0.05)
 
 

@@ -153,30 +153,39 @@ class GroundRobot(Robot):
         _assume_floor(floor, under)
 
     def distance_field(self, space: OccupancyGrid, box: Box) -> DistanceField:
-        """Distance in the plane to the columns that may hold an obstacle or a drop.
-
-        A column is open if it has floor, and is free from there to the top of the body. Floor
-        that was seen also proves the lowest cell empty, which grazing rays seldom do.
-        """
+        """Distance in the plane to the columns that may hold an obstacle, a drop or a foot."""
         near = space.surroundings(box).grid.box
-        floor, body = self._layers(space, near)
-        solid = (floor.cells == OCCUPIED).any(2)
-        empty = (body.cells[..., 1:] == FREE).all(2) & (body.cells[..., 0] != OCCUPIED)
-        width = int(self.settings.floor_gap / floor.grid.cell[:2].max() + 1e-6) + 1
-        bridged = ndimage.grey_closing(solid, size=width, mode="constant")
-        seen_through = floor.cells[..., 0] == FREE
-        supported = solid | (bridged & ~seen_through)
-        return _planar_field(body.grid, empty & supported & ~self._feet(space, near, body.grid))
+        grid, walkable = self._walkable(space, near)
+        return _planar_field(grid, walkable & ~self._around_posts(space, near, grid))
+
+    def retraced_margins(self, space: OccupancyGrid, states: Array) -> Array:
+        """No post's foot lies where the robot has walked."""
+        near = space.surroundings(Box.around(self.place(states).spheres)).grid.box
+        return self.field_margins(_planar_field(*self._walkable(space, near)), states)
 
     def hopeful_field(self, space: OccupancyGrid, box: Box) -> DistanceField:
         """A column is open if a ray has crossed it, whatever its floor, and despite a stray hit."""
         near = space.surroundings(box).grid.box
         _, body = self._layers(space, near)
         crossed, hit = (body.cells == FREE).any(2), (body.cells == OCCUPIED).sum(2) > 1
-        return _planar_field(body.grid, crossed & ~hit & ~self._feet(space, near, body.grid))
+        guessed = self._around_posts(space, near, body.grid)
+        return _planar_field(body.grid, crossed & ~hit & ~guessed)
 
-    def _feet(self, space: OccupancyGrid, box: Box, body: Grid) -> Array:
-        """(X, Y) bool for the `body`'s cells in `box`: the columns around posts."""
+    def _walkable(self, space: OccupancyGrid, box: Box) -> tuple[Grid, Array]:
+        """The body's cells in `box`, and (X, Y) bool for those that have floor and are free.
+
+        Floor that was seen also proves the lowest cell empty, which grazing rays seldom do.
+        """
+        floor, body = self._layers(space, box)
+        solid = (floor.cells == OCCUPIED).any(2)
+        empty = (body.cells[..., 1:] == FREE).all(2) & (body.cells[..., 0] != OCCUPIED)
+        width = int(self.settings.floor_gap / floor.grid.cell[:2].max() + 1e-6) + 1
+        bridged = ndimage.grey_closing(solid, size=width, mode="constant")
+        seen_through = floor.cells[..., 0] == FREE
+        return body.grid, empty & (solid | (bridged & ~seen_through))
+
+    def _around_posts(self, space: OccupancyGrid, box: Box, body: Grid) -> Array:
+        """(X, Y) bool for the `body`'s cells in `box`: the columns that a post's foot may cover."""
         occupied = self._layers(space, box, ALONE_UP_TO)[1].cells == OCCUPIED
         return feet_of_posts(occupied, body.shape[2], body.cell[0], self.settings.post_foot)
 
