@@ -100,7 +100,7 @@ class Homing:
         """Planned seconds for which a plan may be followed."""
         settings, stages, orders = self._settings, self._stages, self._orders
         if orders.homeward or not settings.return_home or settings.budget is None:
-            return rules.allowance(settings, stages.clock.now)
+            return rules.allowance(settings, stages.clock.now, bool(orders.homeward))
         # A plan that ends at home, such as the look-around, needs no time to come back.
         if _is_home(stages.robot, orders, plan.waypoints[-1]):
             slowness, rest = self._timing()

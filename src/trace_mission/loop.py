@@ -80,7 +80,7 @@ class OverlappingStages(Stages, Protocol):
 
 @runtime_checkable
 class FinishingStages(Protocol):
-    """Those whose planner can say that the scan is complete."""
+    """Those that can train at rest, and whose planner can say that the scan is complete."""
 
     @property
     def done(self) -> bool:
@@ -114,6 +114,8 @@ class Loop:
         is_full: Callable[[int], bool] = lambda surfels: False,
         orders: Orders | None = None,
     ) -> None:
+        if not isinstance(stages, FinishingStages):
+            settings = settings.model_copy(update={"closing_seconds": 0.0})
         self._settings, self._stages, self._observers = settings, stages, observers
         self._checkpoint = checkpoint if settings.checkpoint_interval else None
         self._interrupt = interrupt or threading.Event()
@@ -127,7 +129,9 @@ class Loop:
         """Explore, and return why it ended."""
         reason = self._explore()
         self._save()
-        if reason.startswith(rules.DONE):
+        if reason.startswith(rules.DONE) or (
+            reason == rules.BUDGET and rules.closing(self._settings)
+        ):
             self._polish()
         if self._follows:
             self._pay_for_last_map()

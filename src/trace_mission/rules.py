@@ -30,6 +30,8 @@ FAULT = "fault"
 _STALLED_SECONDS = 0.25
 #: A map that grows by less than this share has not grown.
 _IDLE_GROWTH = 0.01
+#: The greatest share of the budget that is kept for the closing training.
+_CLOSING_SHARE = 0.03
 
 
 def next_steps(settings: MissionSettings, record: Record) -> list[Step]:
@@ -55,7 +57,7 @@ def stop_reason(
         return HORIZONS
     if settings.budget is None and settings.horizons is not None:
         return None
-    if settings.budget is not None and now >= settings.budget:
+    if settings.budget is not None and now >= settings.budget - closing(settings):
         return BUDGET
     if record.horizons and is_full(record.horizons[-1].surfels):
         return SURFEL_CAP
@@ -67,9 +69,20 @@ def stop_reason(
     return None
 
 
-def allowance(settings: MissionSettings, now: float) -> float:
+def closing(settings: MissionSettings) -> float:
+    """Seconds at the budget's end that are kept for training on the last keyframes.
+
+    A robot that returns home needs none, as its last ones show what is in the map already.
+    """
+    if settings.budget is None or settings.return_home:
+        return 0.0
+    return min(settings.closing_seconds, _CLOSING_SHARE * settings.budget)
+
+
+def allowance(settings: MissionSettings, now: float, homeward: bool = False) -> float:
     """Seconds that a motion which starts `now` may last."""
-    return math.inf if settings.finish_horizon else seconds_left(settings, now)
+    kept = 0.0 if homeward else closing(settings)
+    return math.inf if settings.finish_horizon else seconds_left(settings, now + kept)
 
 
 def seconds_left(settings: MissionSettings, now: float) -> float:

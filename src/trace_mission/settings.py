@@ -88,6 +88,11 @@ class MissionSettings(Group):
     finish_horizon: bool = Field(
         False, description="Finish the horizon in which the budget runs out, rather than cut it."
     )
+    closing_seconds: float = Field(
+        4.0,
+        ge=0,
+        description="The budget ends with so much training at rest, or with 3% of it if less.",
+    )
     view_seconds: float = Field(
         0.025, gt=0, le=10, description="What the modelled clock charges for one training view."
     )
@@ -148,6 +153,7 @@ PROFILES: Profiles = {
             "look_around": False,
             "overlap": False,
             "finish_horizon": True,
+            "closing_seconds": 0.0,
             "view_seconds": 0.005,
             "barren_horizons": 5,
         }

@@ -114,6 +114,18 @@ def test_a_mission_that_is_done_says_so_and_trains_until_its_budget_ends():
     assert last.training_views == pytest.approx((70 - endless.clock.now) / 0.025, abs=1)
 
 
+@pytest.mark.parametrize(
+    ("budget", "settings", "kept"),
+    [(50, {}, 1.5), (200, {}, 4), (50, {"closing_seconds": 0}, 0)],
+)
+def test_the_budget_ends_with_training_on_the_last_keyframes(budget, settings, kept):
+    stages = Finishing(budget=budget, **settings)
+    assert stages.loop().run() == "budget"
+    last = stages.record.horizons[-1]
+    assert last.time == pytest.approx(budget, abs=0.25)
+    assert kept - 0.5 <= last.training_views * 0.025 <= kept  # The last seeding takes some.
+
+
 def test_a_planner_with_nothing_gets_every_recovery_first():
     stages = Scripted(plans=1, recoveries=2)
     assert stages.loop().run() == "nothing reachable"
