@@ -1,6 +1,6 @@
 """The path on which a planner sees 95% of a large map's surface, such as FALCON's offices.
 
-    python benchmarks/offices.py duplex_office.stl --start 10 1.5 19 --planners trace coverage
+    python benchmarks/offices.py duplex_office.stl --start 10 1.3 19 --planners trace coverage
 
 Only the voxels and the planner run: there are no surfels, and only keyframes are taken.
 """
@@ -8,6 +8,7 @@ Only the voxels and the planner run: there are no surfels, and only keyframes ar
 import argparse
 import json
 import time
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -78,7 +79,8 @@ def explore(settings: Settings, world: World, surface: Array, limit: float) -> d
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("scene", help="a mesh file with y up")
-    parser.add_argument("--start", type=float, nargs=3, required=True)
+    parser.add_argument("--start", type=float, nargs=3, help="by default, a roomy place")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--planners", nargs="+", default=["trace", "coverage"])
     parser.add_argument("--size", type=int, default=200, help="pixels a side")
     parser.add_argument("--limit", type=float, default=3000, help="seconds of motion")
@@ -91,9 +93,9 @@ def main() -> None:
     with opened_world(settings, robot) as world:
         surface = world.scene.sample(_SAMPLES, rng)
         surface = surface[robot.staging().workspace(world).sees(surface, rng)]
-        for name in args.planners:
-            own = load_settings(None, chosen | {"planner.name": name})
-            print(name, json.dumps(explore(own, world, surface, args.limit)), flush=True)
+        for seed, name in product(args.seeds, args.planners):
+            own = load_settings(None, chosen | {"planner.name": name, "seed": seed})
+            print(name, seed, json.dumps(explore(own, world, surface, args.limit)), flush=True)
 
 
 if __name__ == "__main__":

@@ -105,6 +105,13 @@ class TraceSettings(Group):
         description="`trace` tours the regions that offer this share of the best one's gain. Less"
         " finishes each room first; more gets to all rooms sooner.",
     )
+    travel_weight: float = Field(
+        0.3,
+        ge=0,
+        le=1,
+        description="`trace`: the cost of a horizon's flight, where a good one gains 1, while it"
+        " explores with time to spare. The camera then turns to a view rather than flies to it.",
+    )
     done_gain: float = Field(
         0.002,
         ge=0,

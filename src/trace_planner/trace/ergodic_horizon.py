@@ -14,7 +14,7 @@ from trace_planner.settings import TraceSettings
 from trace_planner.trace.dwell import DwellModel
 from trace_planner.trace.ergodic import Ergodic
 from trace_planner.trace.horizon import Horizon
-from trace_planner.trace.terms import Geodesic, fading, roughness, swerve
+from trace_planner.trace.terms import Geodesic, fading, roughness, swerve, travel
 from trace_planner.trace.viewpoints import GoalCandidates
 
 #: Each stage: radians outside the view at which its edge begins, that edge's width, and Adam's
@@ -29,6 +29,10 @@ _NEARBY_SHARE, _GOAL_SHARE = 0.2, 0.15
 _SMOOTH, _BRAKING = 0.05, 0.1
 #: So many times the setting's iterations, as the kernel makes each cheaper.
 _MORE_ITERATIONS = 2
+#: Progress towards the goal earns back this share of its travel, or a robot would never set out.
+_REFUND = 0.5
+#: Under this gain little is left unseen. Travel then costs less, as only near views sharpen.
+_EXPLORING = 0.25
 
 
 class ErgodicHorizon(Horizon):
@@ -67,7 +71,7 @@ class ErgodicHorizon(Horizon):
     def _terms(self, field: DistanceField) -> Terms:
         """The ergodic cost and the pull of the tour, each scaled so that its best is about -1."""
         settings, motion = self._settings, self._motion
-        targets, _, routes, gains = self._candidates
+        targets, _, routes, gains, haste = self._candidates
         step, seconds = settings.step_seconds, settings.horizon_seconds
         left = np.array([route.times[-1] for route in routes]) - seconds
         pull = gains * fading(np.maximum(left, 0) / seconds)
@@ -82,6 +86,10 @@ class ErgodicHorizon(Horizon):
             "tour": (settings.geodesic_weight, tour),
             "roughness": (smooth, partial(roughness, scale)),
         }
+        if not motion.pace.all():  # It can look about without travelling.
+            exploring = min(float(gains.max()) / _EXPLORING, 1)
+            weight = settings.travel_weight * exploring * (1 - haste) / seconds
+            terms["travel"] = weight, partial(travel, motion.pace, self._marks[:, -1], _REFUND)
         if self._ahead is not None and len(self._ahead) > 1:
             last = self._ahead.states[-1] - self._ahead.states[-2]
             arrival = last / max(np.linalg.norm(last * scale), 1e-9)

@@ -102,7 +102,7 @@ class Horizon:
     def _terms(self, field: DistanceField) -> Terms:
         """Information and the pull of the goals, each scaled so that its best is about -1."""
         settings, motion = self._settings, self._motion
-        targets, _, routes, gains = self._candidates
+        targets, _, routes, gains, _ = self._candidates
         seconds = settings.horizon_seconds
         left = np.array([route.times[-1] for route in routes]) - seconds
         best = float((gains * fading(np.maximum(left, 0) / seconds)).max())

@@ -107,3 +107,11 @@ def roughness(scale: Array, rollout: Rollout) -> Tensor:
     A real robot slows down at every corner.
     """
     return (rollout.corners.diff(n=2, dim=1) * tensor(scale)).square().sum(2).mean(1)
+
+
+def travel(pace: Array, marks: Array, refund: float, rollout: Rollout) -> Tensor:
+    """Seconds of travel at a (D,) `pace`, less a `refund` on those gained towards (B, D) marks."""
+    places, goals = rollout.corners * tensor(pace), tensor(marks * pace)
+    length = (places.diff(dim=1).square().sum(2) + 1e-4).sqrt().sum(1)
+    before, after = torch.linalg.vector_norm(places[:, [0, -1]] - goals[:, None], dim=2).T
+    return length - refund * (before - after)

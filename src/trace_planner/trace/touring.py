@@ -73,7 +73,10 @@ class TourSampler(ViewpointSampler):
         probed = self._probe(snapshot, reachable, rng, self._best_nodes(reachable))
         self._note(snapshot, reachable, probed, owners[probed.nodes], rng)
         goals = self._goals(snapshot, reachable, probed, owners[probed.nodes], hubs)
-        return goals and self._towards(reachable, probed, *goals, rng)
+        if goals is None:
+            return None
+        nodes, gains, haste = goals
+        return self._towards(reachable, probed, nodes, gains, rng)._replace(haste=haste)
 
     def state_dict(self) -> State:
         own = {"best": self._best, "gains": self._gains, "tour": self._tour, "walked": self._walked}
@@ -130,8 +133,8 @@ class TourSampler(ViewpointSampler):
         probed: Probed,
         regions: Array,
         hubs: Array,
-    ) -> tuple[Array, Array] | None:
-        """The nodes that may be goals, with their gains. None if no region is worth a visit.
+    ) -> tuple[Array, Array, float] | None:
+        """The nodes that may be goals, their gains and `_haste`. None if none is worth a visit.
 
         They are the places probed in `regions`, and the `hubs` on the way to the other regions.
         """
@@ -159,7 +162,7 @@ class TourSampler(ViewpointSampler):
         )
         seconds = np.append(reachable.seconds[probed.nodes], tour.away[far])
         in_time = np.clip((snapshot.seconds_left - seconds) / (2 * horizon), _ASIDE, 1)
-        return nodes, np.append(probed.gains, distant) * order * in_time
+        return nodes, np.append(probed.gains, distant) * order * in_time, haste
 
     def _haste(self, snapshot: MapSnapshot, tour: Tour) -> float:
         """From 0 if there is time for the tour and for the unseen floor, to 1 if far too little."""

@@ -34,6 +34,7 @@ class GoalCandidates(NamedTuple):
     directions: Array  #: (T, 3) of the rays that met them
     routes: list[Route]  #: to B goals, the most promising first
     gains: Array  #: (B,) the mean gain of a ray cast from each goal
+    haste: float = 1.0  #: from 0 if the budget has time for all that is left, to 1
 
 
 class Probed(NamedTuple):
