@@ -1,5 +1,7 @@
 """The `voxel_mapper` node: frames in; voxels, known-free space and keyframes out."""
 
+import os
+import sys
 import time
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -33,6 +35,7 @@ from trace_ros.worker import NodeContext, Preempted, Store, Worker
 
 _RECENT = 32  #: frames among which a keyframe can still be found
 _SHOW_PERIOD = 1.0
+_WRITER_NICENESS = 10
 
 
 class VoxelMapper(Worker):
@@ -180,7 +183,7 @@ class VoxelMapper(Worker):
         """A real robot may be under way, so its frames are mapped meanwhile."""
         if not self._live:
             return super().write(store, state)
-        with ThreadPoolExecutor(1) as pool:
+        with ThreadPoolExecutor(1, initializer=_give_way) as pool:
             saved = pool.submit(store.save, {name: copy(value) for name, value in state.items()})
             while not saved.done():
                 self.wait(self.busy, BEAT)
@@ -280,3 +283,9 @@ class VoxelMapper(Worker):
         self._last_view = view
         stamp, seen = min(self._recent, key=lambda recent: abs(recent[0] - view))
         self._keyframes.keep(stamp, seen, self._pipeline)
+
+
+def _give_way() -> None:
+    """Lower this thread's priority. Only Linux keeps one for each thread."""
+    if sys.platform == "linux":
+        os.nice(_WRITER_NICENESS)
