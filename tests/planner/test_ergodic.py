@@ -19,6 +19,7 @@ from trace_planner.trace.dwell import FLOOR, DwellModel
 from trace_planner.trace.ergodic import Ergodic
 from trace_planner.trace.information_model import COARSE, UNEXPLORED, Targets
 from trace_planner.trace.planner import CoveragePlanner, TracePlanner
+from trace_planner.trace.terms import travel
 from trace_planner.trace.tour import plan_tour
 
 QUICK = TraceSettings(starts=2, iterations=3, targets=64)
@@ -154,6 +155,14 @@ def test_trace_sets_off_the_way_that_it_arrives():
         snapshot = replace(unexplored_corner(), ahead=FLYER.trajectory(last))
         firsts.append(TracePlanner(settings, FLYER, CAMERA, 0).plan(snapshot, START).waypoints[2])
     assert firsts[0][2] < firsts[1][2] - 0.1
+
+
+def test_travel_costs_the_way_less_a_refund_on_progress():
+    ways = [[0, 1, 2], [0, 0, 0], [0, -1, 0]]
+    states = tensor(np.array(ways)[..., None] * np.array([1, 0, 0, 0.5, 0]))
+    pace, goals = np.array([2, 2, 2, 0, 0]), np.tile([2.0, 0, 0, 0, 0], (3, 1))
+    costs = travel(pace, goals, 0.5, Rollout(FLYER, states, 1))
+    assert costs.numpy() == pytest.approx([2, 0, 4], abs=0.03)
 
 
 def test_trace_carries_on_from_a_checkpoint_without_dwell_or_tour():
