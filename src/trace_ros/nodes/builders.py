@@ -25,7 +25,7 @@ from trace_ros.nodes.mission import MissionNode
 from trace_ros.protocol import Identity
 from trace_ros.worker import NodeContext, Worker
 
-_PLANNER_NICENESS, _TRAINER_NICENESS = 10, 16
+_PLANNER_NICENESS, _TRAINER_NICENESS = 5, 10
 
 
 def build(

@@ -1,7 +1,5 @@
 """The `voxel_mapper` node: frames in; voxels, known-free space and keyframes out."""
 
-import os
-import sys
 import time
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
@@ -35,7 +33,6 @@ from trace_ros.worker import NodeContext, Preempted, Store, Worker
 
 _RECENT = 32  #: frames among which a keyframe can still be found
 _SHOW_PERIOD = 1.0
-_WRITER_NICENESS = 10
 
 
 class VoxelMapper(Worker):
@@ -71,7 +68,6 @@ class VoxelMapper(Worker):
         self._last_view = -1
         self._seconds = 0.0  # that this horizon's frames took
         self._shown_at = 0.0
-        self._unsent: int | None = None  # the stamp of a whole map whose voxels are still to go
         self._in_mission = self._mapping = False
         self.figures["frames mapped"] = 0
         if box is not None:
@@ -98,7 +94,6 @@ class VoxelMapper(Worker):
         deadline = time.monotonic() + self.ros.silence
         while self._live and time.monotonic() < deadline and self._pipeline.prepare_to_settle():
             self.idle()
-        self._map_fresh_frame()
         began, (stamp, last) = time.perf_counter(), self._recent[-1]
         assert last.state is not None
         return self._publish(began, stamp, last.state, *self._keyframes.settle(self._pipeline))
@@ -133,9 +128,7 @@ class VoxelMapper(Worker):
             self._recent = deque(older, _RECENT)
         self.figures |= tracking.report
         self._out[topics.SPACE].publish(self._space.whole(messages.header(stamp)))
-        self._unsent = stamp
-        if not self._live:  # A real camera's next frame goes first.
-            self._send_unsent()
+        self._publish_voxels(stamp)
         if tracking.robot is not None:  # After the whole map, by which a driver knows to wait.
             head = messages.header(stamp)
             self._frame_writer.send(head, pipeline.frontend.pose, pipeline.correction)
@@ -152,6 +145,7 @@ class VoxelMapper(Worker):
         )
         self._seconds = 0.0
         pipeline.observed.clear()
+        self._show_obstacles()
         return self._settled
 
     def _catch_up(self, request: requests.Settle) -> None:
@@ -170,20 +164,16 @@ class VoxelMapper(Worker):
             self.idle()
 
     def on_save_checkpoint(self, request: requests.SaveCheckpoint) -> None:
-        self._map_fresh_frame()
+        if self._live:  # Copying the state holds up the frames, so a fresh one goes first.
+            self.wait(self.busy, BEAT)
+            self.idle()
         super().on_save_checkpoint(request)
-
-    def _map_fresh_frame(self) -> None:
-        """Before work that holds up the frames, so that a robot under way need not stop for it."""
-        if self._live:
-            self.wait(self._synchroniser.ready, BEAT)
-            self._map_waiting()
 
     def write(self, store: Store, state: State) -> None:
         """A real robot may be under way, so its frames are mapped meanwhile."""
         if not self._live:
             return super().write(store, state)
-        with ThreadPoolExecutor(1, initializer=_give_way) as pool:
+        with ThreadPoolExecutor(1) as pool:
             saved = pool.submit(store.save, {name: copy(value) for name, value in state.items()})
             while not saved.done():
                 self.wait(self.busy, BEAT)
@@ -194,23 +184,9 @@ class VoxelMapper(Worker):
         return self._pipeline.state_dict()
 
     def busy(self) -> bool:
-        return self._view_is_due() or self._synchroniser.ready() or self._unsent is not None
+        return self._view_is_due() or self._synchroniser.ready()
 
     def idle(self) -> None:
-        self._map_waiting()
-        if self._unsent is not None:
-            self._send_unsent()
-        elif self._live and self._in_mission and not self._synchroniser.ready():
-            self._pipeline.prepare_to_settle()
-
-    def _send_unsent(self) -> None:
-        stamp, self._unsent = self._unsent, None
-        assert stamp is not None
-        self._publish_voxels(stamp)
-        self._show_obstacles()
-
-    def _map_waiting(self) -> None:
-        """Map the frame that is ready, if one is, and send the keyframes that are due."""
         if self._in_mission and self._synchroniser.jump:
             jump, self._synchroniser.jump = self._synchroniser.jump, None
             raise MissionFault(jump)
@@ -218,6 +194,8 @@ class VoxelMapper(Worker):
             self._integrate(capture)
         while self._view_is_due():
             self._send_keyframe(self._views.popleft())
+        if self._live and self._in_mission and not self._synchroniser.ready():
+            self._pipeline.prepare_to_settle()
 
     def _begin(self, box: Box) -> None:
         self._voxels = make_voxels(box, self._settings, self._tracking, self.robot)
@@ -283,9 +261,3 @@ class VoxelMapper(Worker):
         self._last_view = view
         stamp, seen = min(self._recent, key=lambda recent: abs(recent[0] - view))
         self._keyframes.keep(stamp, seen, self._pipeline)
-
-
-def _give_way() -> None:
-    """Lower this thread's priority. Only Linux keeps one for each thread."""
-    if sys.platform == "linux":
-        os.nice(_WRITER_NICENESS)
